@@ -1,0 +1,1 @@
+"""Quantile regression for clustered and longitudinal data."""

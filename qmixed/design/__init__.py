@@ -1,0 +1,1 @@
+"""From frames and formulas to arrays sorted by group, and back."""

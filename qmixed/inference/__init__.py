@@ -1,0 +1,1 @@
+"""Resampling, analytic covariances and tests."""

@@ -1,0 +1,25 @@
+"""The check loss and the moments of the asymmetric Laplace law that it defines."""
+
+import numpy as np
+
+from qmixed.records import FloatArray
+
+
+def check_loss(residuals: FloatArray, tau: float) -> FloatArray:
+    """Return ``r * (tau - (r < 0))`` for each residual r."""
+    return residuals * (tau - (residuals < 0))
+
+
+def error_mean(scale: float, tau: float) -> float:
+    """Return the mean of an asymmetric Laplace error whose tau-quantile is zero."""
+    return scale * (1 - 2 * tau) / (tau * (1 - tau))
+
+
+def error_variance(scale: float, tau: float) -> float:
+    """Return the variance of an asymmetric Laplace error."""
+    return scale**2 * (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
+
+
+def weighted_quantile(values: FloatArray, weights: FloatArray, tau: float) -> float:
+    """Return the smallest value that minimises the weighted check loss."""
+    return float(np.quantile(values, tau, weights=weights, method="inverted_cdf"))

@@ -1,0 +1,1 @@
+"""What a fit returns: results, summaries, plots and saved files."""

@@ -1,0 +1,1 @@
+"""One module per algorithm: arrays in, a frozen record out."""

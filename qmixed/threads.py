@@ -1,0 +1,141 @@
+"""Sharing the cores: threads over blocks of groups, with results that do not depend on their number."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qmixed.records import IntArray
+
+T = TypeVar("T")
+_local = threading.local()
+
+
+def thread_count() -> int:
+    """Return how many threads qmixed may use: ``QMIXED_NUM_THREADS``, or else the available cores."""
+    setting = os.environ.get("QMIXED_NUM_THREADS", "")
+    return int(setting) if setting.isdigit() and int(setting) > 0 else _cores()
+
+
+@cache
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return int(cpu_count())
+
+
+@cache
+def _pool(size: int, process_id: int) -> ThreadPoolExecutor:
+    # Keyed by process, because a forked child inherits the pool without its threads.
+    return ThreadPoolExecutor(size, thread_name_prefix="qmixed")
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 - SciPy has a BLAS of its own, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+class Cancelled(BaseException):
+    """Ends a worker's fit after the caller was interrupted."""
+
+
+def in_worker() -> bool:
+    """Tell whether this thread runs one of many fits, and so should start no threads and show no progress."""
+    return getattr(_local, "stop", None) is not None
+
+
+def checkpoint() -> None:
+    """Call once per iteration of a long search, so that Ctrl-C also stops fits in worker threads."""
+    if in_worker() and _local.stop.is_set():
+        raise Cancelled
+
+
+@contextmanager
+def worker(stop: threading.Event | None = None) -> Iterator[None]:
+    """Mark this thread as running one of many fits, which `checkpoint` ends once `stop` is set."""
+    previous = getattr(_local, "stop", None)
+    _local.stop = stop or previous or threading.Event()
+    try:
+        yield
+    finally:
+        _local.stop = previous
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS at one thread while any fit runs, so that sums keep their order and cores are not shared."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+def group_blocks(group_offsets: IntArray, rows_per_block: int) -> list[tuple[int, int]]:
+    """Split the groups into runs ``(first, stop)`` of about `rows_per_block` rows, by the data alone."""
+    n_rows, n_groups = int(group_offsets[-1]), len(group_offsets) - 1
+    n_blocks = round(n_rows / max(rows_per_block, 1))
+    if n_blocks <= 1:
+        return [(0, n_groups)]
+    cuts = np.searchsorted(group_offsets, np.linspace(0, n_rows, n_blocks + n_blocks % 2 + 1))
+    return list(pairwise(np.unique(cuts).tolist()))
+
+
+def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]]) -> list[T]:
+    """Return ``work(first, stop)`` for each block, in order; in threads unless already in a worker."""
+    checkpoint()
+    size = 1 if len(blocks) == 1 or in_worker() else thread_count()
+    if size == 1:
+        return [work(*block) for block in blocks]
+    results: list[Any] = [None] * len(blocks)
+    waiting = list(enumerate(blocks))[::-1]
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    position, block = waiting.pop()
+                except IndexError:
+                    return
+                results[position] = work(*block)
+        finally:
+            waiting.clear()
+
+    pool = _pool(size - 1, os.getpid())
+    helpers = [pool.submit(drain) for _ in range(min(size, len(blocks)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def progress_bar(total: int | None, label: str, show: bool | None = None) -> Any:
+    """Return a tqdm bar. By default it appears only once a run has lasted two seconds, and never in a worker."""
+    from tqdm import tqdm
+
+    hidden = show is False or in_worker()
+    return tqdm(total=total, desc=label, delay=0 if show else 2, leave=False, disable=hidden)
