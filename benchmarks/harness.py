@@ -55,7 +55,8 @@ def run_r(package: str, code: str, data: pd.DataFrame) -> list[float]:
         data.to_csv(Path(folder, "data.csv"), index=False)
         Path(folder, "run.R").write_text(
             f"suppressMessages(library({package}))\nd <- read.csv('data.csv', stringsAsFactors = TRUE)\n"
-            f"value <- suppressWarnings({{\n{code}\n}})\nwriteLines(sprintf('%.17g', as.numeric(value)), 'value')\n"
+            f"value <- suppressWarnings({{\n{code}\n}})\n"
+            "writeLines(sprintf('%.17g', as.numeric(value)), 'value')\n"
         )
         done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
         if done.returncode:

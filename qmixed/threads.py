@@ -134,7 +134,7 @@ def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]])
 
 
 def progress_bar(total: int | None, label: str, show: bool | None = None) -> Any:
-    """Return a tqdm bar. By default it appears only once a run has lasted two seconds, and never in a worker."""
+    """Return a tqdm bar. By default it appears only after two seconds, and never in a worker."""
     from tqdm import tqdm
 
     hidden = show is False or in_worker()
