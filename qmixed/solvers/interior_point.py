@@ -1,0 +1,127 @@
+"""The exact linear quantile regression, by a primal-dual interior-point method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed import threads
+from qmixed.exceptions import EstimationError
+from qmixed.records import FloatArray
+
+_MAX_ITERATIONS = 200
+_RELATIVE_GAP = 1e-11
+# The share of the way to the boundary that a step may go.
+_STEP_SHARE = 0.9995
+
+
+@dataclass(frozen=True)
+class QuantileSolution:
+    """The coefficients `params`, shape (p,), the Newton `iterations` used, and whether the gap closed."""
+
+    params: FloatArray
+    iterations: int
+    converged: bool
+
+
+def solve_quantile_regression(
+    X: FloatArray, y: FloatArray, tau: float, weights: FloatArray | None = None
+) -> QuantileSolution:
+    """Minimise ``sum(weights * check_loss(y - X b, tau))`` over b.
+
+    The method is the Frisch-Newton algorithm of Portnoy and Koenker (1997), Statistical Science 12, 279-300:
+    Mehrotra's predictor and corrector on the dual, ``max y'a`` subject to ``X'a = (1 - tau) X'1`` and
+    ``0 <= a <= 1``. It runs on an orthonormal basis of the design, so units do not matter. Where the
+    minimum is not unique, the answer is a point inside the set of minimisers.
+
+    Parameters
+    ----------
+    X : ndarray, shape (n, p)
+    y : ndarray, shape (n,)
+    tau : float
+    weights : ndarray, shape (n,), optional
+        Not negative.
+
+    Raises
+    ------
+    EstimationError
+        If the columns of `X` are collinear, or a value is not finite.
+    """
+    from scipy.linalg import qr, solve_triangular
+
+    if weights is not None:
+        if not weights.all():
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        X, y = X * weights[:, None], y * weights
+    if not (np.isfinite(X).all() and np.isfinite(y).all()):
+        raise EstimationError("The quantile regression was given values that are not finite.")
+    basis, triangle = qr(X, mode="economic", check_finite=False)
+    if len(y) < X.shape[1] or np.any(np.abs(np.diag(triangle)) <= 1e-13 * np.abs(triangle).max(axis=0)):
+        raise EstimationError("The columns of the design are collinear in this sample.")
+    unit = float(np.abs(y).mean()) or 1.0
+    coefficients, iterations, converged = _follow_central_path(basis.T, y / unit, tau)
+    return QuantileSolution(unit * solve_triangular(triangle, coefficients), iterations, converged)
+
+
+def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> tuple[FloatArray, int, bool]:
+    """Solve for a design with orthonormal columns, given as the rows of `basis`, and ``mean |y| <= 1``.
+
+    Row 0 of `shares` is the dual variable a and row 1 is 1 - a, kept apart so that each can come close to
+    zero. The rows of `parts` are the negative and positive parts of the residuals. At the optimum
+    ``shares * parts`` vanishes, and its sum bounds the excess loss.
+    """
+    p, n = basis.shape
+    coefficients = basis @ y
+    residuals = y - coefficients @ basis
+    # Below this the gap is lost in the rounding of the loss.
+    rounding = 1e-15 * n * min(tau, 1 - tau)
+    if np.abs(residuals).sum() <= 1e-15 * n:
+        return coefficients, 0, True
+    totals = basis.sum(axis=1)
+    coefficients += totals * np.partition(residuals, int(tau * n))[int(tau * n)]
+    residuals = y - coefficients @ basis
+    signs = np.array([[1.0], [-1.0]])
+    shares = np.repeat([[1 - tau], [tau]], n, axis=1)
+    parts = np.maximum(-signs * residuals, 0)
+    parts += (np.vdot(shares, parts) / n) / shares
+
+    for iteration in range(_MAX_ITERATIONS):
+        threads.checkpoint()
+        gap = np.vdot(shares, parts)
+        # The median and not the loss sets the tolerance, so that a gross outlier does not loosen it.
+        allowed = _RELATIVE_GAP * min(tau, 1 - tau) * n
+        if gap <= rounding or (gap <= 1e3 * allowed and gap <= allowed * np.median(np.abs(residuals))):
+            return coefficients, iteration, True
+        ratios = parts / shares
+        curvature = 1 / (ratios[0] + ratios[1])
+        weighted = basis * curvature
+        normal = weighted @ basis.T
+        # With ties the matrix turns singular along the set of minimisers, where any move will do.
+        normal.flat[:: p + 1] *= 1 + 1e-14
+        infeasibility = basis @ shares[0] - (1 - tau) * totals
+
+        move = np.linalg.solve(normal, weighted @ residuals + infeasibility)
+        share_moves = signs * (curvature * (residuals - move @ basis))
+        part_moves = -parts - ratios * share_moves
+        share_step, part_step = _step_length(shares, share_moves), _step_length(parts, part_moves)
+        predicted = np.vdot(shares + share_step * share_moves, parts + part_step * part_moves)
+
+        barrier = (predicted / gap) ** 3 * gap / (2 * n)
+        centring = (barrier - share_moves * part_moves) / shares
+        target = residuals + centring[0] - centring[1]
+        move = np.linalg.solve(normal, weighted @ target + infeasibility)
+        share_moves = signs * (curvature * (target - move @ basis))
+        part_moves = centring - parts - ratios * share_moves
+        share_step, part_step = _step_length(shares, share_moves), _step_length(parts, part_moves)
+
+        shares += share_step * share_moves
+        parts += part_step * part_moves
+        coefficients += part_step * move
+        residuals = y - coefficients @ basis
+    return coefficients, _MAX_ITERATIONS, False
+
+
+def _step_length(values: FloatArray, moves: FloatArray) -> float:
+    """Return the longest step, at most 1, that keeps `values` positive."""
+    return _STEP_SHARE / max(-float((moves / values).min()), _STEP_SHARE)

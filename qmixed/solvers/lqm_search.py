@@ -1,0 +1,162 @@
+"""Linear quantile regression for independent data by the gradient search of R's lqm."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed import threads
+from qmixed.control import Control, check_count, check_flag, check_number
+from qmixed.exceptions import EstimationError, InputError, check_choice
+from qmixed.kernels.check_loss_search import run_trials
+from qmixed.laplace import check_loss
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
+
+# Entries of the design that one kernel call may visit, which keeps Ctrl-C responsive.
+_ENTRIES_PER_CALL = 100_000_000
+
+
+@saveable
+@dataclass(frozen=True)
+class LQMControl(Control):
+    """Options of `lqm` and `lqm_counts`, named as in R's ``lqmControl``.
+
+    Attributes
+    ----------
+    method : {"gs", "gs1", "gs2", "gs3", "exact"}
+        "gs" is R's default, "gs1", whose tolerances are absolute. "gs2" takes them as relative, and "gs3"
+        is "gs2" with `smooth`. "exact" uses none of the other options.
+    loop_tol_ll : float
+        The search ends at a trial that lowers the loss by less than this.
+    loop_tol_theta : float
+        With `check_theta`, no coefficient may move by more than this in that trial.
+    check_theta : bool
+    loop_step : float, optional
+        The first step; by default the standard deviation of the response.
+    beta, gamma : float
+        What multiplies the step after a trial that fails, and after one that succeeds.
+    reset_step : bool
+        Return to the first step after each success.
+    loop_max_iter : int
+        The most trials to make.
+    smooth : bool
+        Round the corner of the loss (Chen 2007); needs "gs2".
+    omicron : float
+        Width of the rounded corner, in units of the response.
+    verbose : bool
+        Print the loss after each trial.
+    """
+
+    method: str = "gs"
+    loop_tol_ll: float = 1e-5
+    loop_tol_theta: float = 1e-3
+    check_theta: bool = False
+    loop_step: float | None = None
+    beta: float = 0.5
+    gamma: float = 1.25
+    reset_step: bool = False
+    loop_max_iter: int = 1000
+    smooth: bool = False
+    omicron: float = 0.001
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("gs", "gs1", "gs2", "gs3", "exact"))
+        for name in ("loop_tol_ll", "loop_tol_theta", "omicron"):
+            check_number(name, getattr(self, name))
+        for name in ("check_theta", "reset_step", "smooth", "verbose"):
+            check_flag(name, getattr(self, name))
+        if self.loop_step is not None:
+            check_number("loop_step", self.loop_step)
+        check_number("beta", self.beta, high=1)
+        check_number("gamma", self.gamma, low=1, closed=True)
+        check_count("loop_max_iter", self.loop_max_iter)
+        if self.smooth and self.method not in ("gs2", "gs3"):
+            raise InputError("smooth=True applies only to the search 'gs2': add method='gs2' to control.")
+
+
+def observation_weights(sample: Sample) -> FloatArray:
+    """Return the weight of each row, shape (n,): that of its group times its own, if it has one."""
+    return sample.row_weights * sample.rows.columns.get("weights", 1.0)
+
+
+def weighted_least_squares(X: FloatArray, y: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the coefficients, shape (p,); raise `EstimationError` if the columns are collinear."""
+    root = np.sqrt(weights)
+    design = X * root[:, None]
+    lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
+    design /= np.where(lengths > 0, lengths, 1)
+    params, _, rank, _ = np.linalg.lstsq(design, y * root, rcond=1e-13)
+    if rank < X.shape[1]:
+        raise EstimationError("The columns of the design are collinear in this sample.")
+    return params / lengths
+
+
+def laplace_estimate(sample: Sample, tau: float, params: FloatArray, optimizer: OptimizerRecord) -> Estimate:
+    """Complete a linear fit with the scale and the likelihood of the asymmetric Laplace law."""
+    weights = observation_weights(sample)
+    total = float(weights.sum())
+    scale = float(weights @ check_loss(sample.y - sample.X @ params, tau)) / total
+    llf = total * (float(np.log(tau * (1 - tau) / scale)) - 1) if scale > 0 else np.inf
+    return Estimate(tau, params, np.zeros((0, 0)), scale, llf, len(params) + 1, optimizer)
+
+
+def gradient_search(
+    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, start: FloatArray, control: LQMControl
+) -> tuple[FloatArray, OptimizerRecord]:
+    """Search from `start`, shape (p,), and return the coefficients with the record of the search."""
+    relative = control.method in ("gs2", "gs3")
+    smoothing = float(control.omicron) if control.smooth or control.method == "gs3" else 0.0
+    # R's default search holds tau in single precision, which is enough to change its path.
+    level = np.float64(tau) if relative else np.float32(tau)
+    slopes = (float(level - 1), float(level))
+    step = first_step = float(control.loop_step or np.std(y, ddof=1))
+    step_rule = (float(control.beta), float(control.gamma), step if control.reset_step else 0.0)
+    move_tolerance = float(control.loop_tol_theta) if control.check_theta else np.inf
+    stop_rule = (float(control.loop_tol_ll), move_tolerance, relative)
+
+    columns, response = np.multiply(X.T, weights, order="C"), y * weights
+    best = np.array(start, dtype=float)
+    per_call = 1 if control.verbose else max(_ENTRIES_PER_CALL // X.size, 4)
+    trials, converged = 0, False
+    while not converged and trials < control.loop_max_iter:
+        threads.checkpoint()
+        allowed = min(per_call, int(control.loop_max_iter) - trials)
+        made, converged, step = run_trials(
+            columns, response, slopes, smoothing, best, step, step_rule, stop_rule, allowed
+        )
+        trials += made
+        if control.verbose and not threads.in_worker():
+            loss = weights @ check_loss(y - X @ best, tau)
+            print(f"trial {trials}: loss {loss:.12g}, step {step:.3g}", file=sys.stderr)
+
+    message = (
+        "the loss fell by less than loop_tol_ll"
+        if converged
+        else f"the search used all {trials} trials; raise loop_max_iter or loop_tol_ll, or use method='exact'"
+    )
+    return best, OptimizerRecord("gs", converged, trials, message, {"params": start, "step": first_step})
+
+
+def fit_lqm_search(
+    sample: Sample, tau: float, *, control: LQMControl, start: FloatArray | None = None
+) -> Estimate:
+    """Lower ``sum(w * check_loss(y - X b))`` by the gradient search of Bottai, Orsini and Geraci (2015).
+
+    The search takes the path of R's ``lqm``, and like it stops near the minimum and not at it. When it runs
+    out of trials it returns the best point, where R returns the last one tried.
+
+    Parameters
+    ----------
+    sample : Sample
+    tau : float
+    control : LQMControl
+    start : ndarray, shape (p,), optional
+        By default the weighted least-squares coefficients.
+    """
+    weights = observation_weights(sample)
+    least_squares = weighted_least_squares(sample.X, sample.y, weights)
+    start = least_squares if start is None else start
+    return laplace_estimate(sample, tau, *gradient_search(sample.X, sample.y, weights, tau, start, control))
