@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qmixed import threads
 from qmixed.exceptions import EstimationError
-from qmixed.records import FloatArray
+from qmixed.records import DEFAULT_SEED, FloatArray
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 1000
+_FEWEST_ROWS_TO_REDUCE = 5000
+_MAX_REPAIRS = 4
 _RELATIVE_GAP = 1e-11
 # The share of the way to the boundary that a step may go.
 _STEP_SHARE = 0.9995
@@ -48,23 +50,68 @@ def solve_quantile_regression(
     EstimationError
         If the columns of `X` are collinear, or a value is not finite.
     """
-    from scipy.linalg import qr, solve_triangular
-
     if weights is not None:
         if not weights.all():
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         X, y = X * weights[:, None], y * weights
     if not (np.isfinite(X).all() and np.isfinite(y).all()):
         raise EstimationError("The quantile regression was given values that are not finite.")
+    return _solve(X, y, tau, reduce=True)
+
+
+def _solve(X: FloatArray, y: FloatArray, tau: float, reduce: bool = False) -> QuantileSolution:
+    """Solve without weights; with `reduce`, try a smaller problem first where the rows are many."""
+    from scipy.linalg import qr, solve_triangular
+
+    n, p = X.shape
     basis, triangle = qr(X, mode="economic", check_finite=False)
-    if len(y) < X.shape[1] or np.any(np.abs(np.diag(triangle)) <= 1e-13 * np.abs(triangle).max(axis=0)):
+    if n < p or np.any(np.abs(np.diag(triangle)) <= 1e-13 * np.abs(triangle).max(axis=0)):
         raise EstimationError("The columns of the design are collinear in this sample.")
     unit = float(np.abs(y).mean()) or 1.0
-    coefficients, iterations, converged = _follow_central_path(basis.T, y / unit, tau)
-    return QuantileSolution(unit * solve_triangular(triangle, coefficients), iterations, converged)
+    found = _solve_reduced(basis, y / unit, tau) if reduce else None
+    found = found or _follow_central_path(basis.T, y / unit, tau)
+    return replace(found, params=unit * solve_triangular(triangle, found.params, check_finite=False))
 
 
-def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> tuple[FloatArray, int, bool]:
+def _solve_reduced(basis: FloatArray, y: FloatArray, tau: float) -> QuantileSolution | None:
+    """Solve through Portnoy and Koenker's preprocessing, or return None where it does not pay.
+
+    A fit to a subsample tells which rows lie well above or below the plane. Each side is summed into one
+    row, which leaves the solution unchanged provided that no member changes side; that is checked.
+    """
+    n, p = basis.shape
+    size = int((p * n) ** (2 / 3))
+    if n < max(4 * size, _FEWEST_ROWS_TO_REDUCE):
+        return None
+    leverage = np.sqrt(np.einsum("ij,ij->i", basis, basis))
+    # Drawing by leverage keeps rare levels in the subsample. The solution does not depend on the draw.
+    chance = np.minimum(size * leverage**2 / p + 0.1 * size / n, 1)
+    drawn = np.random.default_rng(DEFAULT_SEED).random(n) < chance
+    try:
+        pilot = _solve(basis[drawn] / chance[drawn, None], y[drawn] / chance[drawn], tau)
+        y = y - basis @ pilot.params
+        distance = y / np.maximum(leverage, 1e-100)
+        centre = np.mean(y < 0)
+        low, high = np.quantile(distance, np.clip([centre - size / n, centre + size / n], 0, 1))
+        below, above = distance < low, distance > high
+        iterations = pilot.iterations
+        for _ in range(_MAX_REPAIRS):
+            kept, sides = ~(below | above), np.array([below, above], dtype=float)
+            found = _solve(np.vstack([basis[kept], sides @ basis]), np.append(y[kept], sides @ y), tau)
+            iterations += found.iterations
+            residuals = y - basis @ found.params
+            crossed = (below & (residuals > 0)) | (above & (residuals < 0))
+            if found.converged and not crossed.any():
+                return QuantileSolution(pilot.params + found.params, iterations, True)
+            if crossed.sum() > size:
+                break
+            below, above = below & ~crossed, above & ~crossed
+    except EstimationError:
+        pass  # The chosen rows do not span the design, though all the rows do.
+    return None
+
+
+def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> QuantileSolution:
     """Solve for a design with orthonormal columns, given as the rows of `basis`, and ``mean |y| <= 1``.
 
     Row 0 of `shares` is the dual variable a and row 1 is 1 - a, kept apart so that each can come close to
@@ -75,9 +122,9 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> tuple[
     coefficients = basis @ y
     residuals = y - coefficients @ basis
     # Below this the gap is lost in the rounding of the loss.
-    rounding = 1e-15 * n * min(tau, 1 - tau)
+    rounding = 1e-17 * n * min(tau, 1 - tau)
     if np.abs(residuals).sum() <= 1e-15 * n:
-        return coefficients, 0, True
+        return QuantileSolution(coefficients, 0, True)
     totals = basis.sum(axis=1)
     coefficients += totals * np.partition(residuals, int(tau * n))[int(tau * n)]
     residuals = y - coefficients @ basis
@@ -92,7 +139,7 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> tuple[
         # The median and not the loss sets the tolerance, so that a gross outlier does not loosen it.
         allowed = _RELATIVE_GAP * min(tau, 1 - tau) * n
         if gap <= rounding or (gap <= 1e3 * allowed and gap <= allowed * np.median(np.abs(residuals))):
-            return coefficients, iteration, True
+            return QuantileSolution(coefficients, iteration, True)
         ratios = parts / shares
         curvature = 1 / (ratios[0] + ratios[1])
         weighted = basis * curvature
@@ -113,13 +160,14 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> tuple[
         move = np.linalg.solve(normal, weighted @ target + infeasibility)
         share_moves = signs * (curvature * (target - move @ basis))
         part_moves = centring - parts - ratios * share_moves
-        share_step, part_step = _step_length(shares, share_moves), _step_length(parts, part_moves)
 
-        shares += share_step * share_moves
-        parts += part_step * part_moves
-        coefficients += part_step * move
+        # One length for both sides stays better centred, which halves the iterations in heavy tails.
+        step = min(_step_length(shares, share_moves), _step_length(parts, part_moves))
+        shares += step * share_moves
+        parts += step * part_moves
+        coefficients += step * move
         residuals = y - coefficients @ basis
-    return coefficients, _MAX_ITERATIONS, False
+    return QuantileSolution(coefficients, _MAX_ITERATIONS, False)
 
 
 def _step_length(values: FloatArray, moves: FloatArray) -> float:

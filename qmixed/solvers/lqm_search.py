@@ -104,9 +104,16 @@ def laplace_estimate(sample: Sample, tau: float, params: FloatArray, optimizer: 
 
 
 def gradient_search(
-    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, start: FloatArray, control: LQMControl
+    X: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    tau: float,
+    control: LQMControl,
+    start: FloatArray | None,
 ) -> tuple[FloatArray, OptimizerRecord]:
-    """Search from `start`, shape (p,), and return the coefficients with the record of the search."""
+    """Search from `start`, or else from least squares; return the coefficients and the search's record."""
+    if start is None:
+        start = weighted_least_squares(X, y, weights)
     relative = control.method in ("gs2", "gs3")
     smoothing = float(control.omicron) if control.smooth or control.method == "gs3" else 0.0
     # R's default search holds tau in single precision, which is enough to change its path.
@@ -156,7 +163,5 @@ def fit_lqm_search(
     start : ndarray, shape (p,), optional
         By default the weighted least-squares coefficients.
     """
-    weights = observation_weights(sample)
-    least_squares = weighted_least_squares(sample.X, sample.y, weights)
-    start = least_squares if start is None else start
-    return laplace_estimate(sample, tau, *gradient_search(sample.X, sample.y, weights, tau, start, control))
+    found = gradient_search(sample.X, sample.y, observation_weights(sample), tau, control, start)
+    return laplace_estimate(sample, tau, *found)
