@@ -1,0 +1,151 @@
+"""Sandwich standard errors for a fit by the exact likelihood.
+
+The asymmetric Laplace law is only a working likelihood, so the inverse information is not a valid
+covariance. The sandwich of the groups' scores is, whatever the law of the errors.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from qmixed import threads
+from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
+from qmixed.solvers.exact_gaussian import GaussianGuide
+from qmixed.solvers.exact_problem import StandardProblem
+
+FEW_GROUPS = 30
+# Steps for the curvature, in standard errors. That of the fixed effects spans a 95% interval: the curvature
+# at the estimate is a density estimate of tiny bandwidth, noisy, and too high where the search stopped.
+FIXED_STEP = 2.0
+_OTHER_STEP = 0.2
+_MAX_PASSES = 8
+# Groups whose leverage is below this get the first-order correction.
+_SMALL_LEVERAGE = 0.005
+_MOST_LEVERAGE = 0.95
+
+
+def exact_sandwich(
+    sample: Sample, estimate: Estimate, *, structure: str, effect_law: str
+) -> AnalyticCovariance:
+    """Return the cluster-robust covariance of `params`, the lower triangle of `cov_re`, and `scale`.
+
+    It is ``inv(H) @ sum_i(w_i outer(s_i, s_i)) @ inv(H)`` for the scores s_i of the groups and the curvature H of
+    the log-likelihood, with three allowances for small samples. H is a secant across the confidence region.
+    The scores are enlarged by their group's leverage, as by Kauermann and Carroll (2001), JASA 96, 1387-1396.
+    The reference law is t, with the number of groups less one as degrees of freedom.
+
+    A weight counts copies of its group. A variance estimated as zero gets a standard error of zero.
+    """
+    with threads.single_threaded_blas:
+        problem = StandardProblem(sample, estimate.tau, structure, effect_law)
+        guide, p = GaussianGuide(problem), problem.p
+        x = problem.from_user(estimate.params, estimate.cov_re, estimate.scale)
+        level = 0 if problem.n_groups > 200 else 1
+        problem.integrals.adapt(problem.point(x))
+        information = guide.information(x)
+
+        weights = sample.group_weights
+        copies = max(float(weights.sum()), sample.n_groups)
+        scores = problem.scores(x, level)
+        scores -= weights @ scores / weights.sum()
+        scores[:, :p], leverage = _undo_shrinkage(problem, guide, x, information[:p, :p], scores[:, :p])
+        scores[:, p:] *= np.sqrt(copies / max(copies - 1, 1))
+        scores *= np.sqrt(problem.sample.group_weights)[:, None]
+
+        bread = _inverse_curvature(problem, x, level, information, scores.T @ scores)
+        influence = scores @ (problem.jacobian(x) @ bread).T / np.sqrt(problem.weight_unit)
+        cov = influence.T @ influence
+    description = "sandwich over groups, with a small-sample correction"
+    return AnalyticCovariance(
+        cov, max(copies - 1, 1.0), description, influence, notes=_notes(sample, leverage)
+    )
+
+
+def _undo_shrinkage(
+    problem: StandardProblem, guide: GaussianGuide, x: FloatArray, information: FloatArray, scores: FloatArray
+) -> tuple[FloatArray, float]:
+    """Multiply each score by ``(I - leverage) ** -0.5``; also return the largest leverage.
+
+    A group's own curvature is too noisy to measure its leverage, so that comes from the normal model.
+    """
+    p, m = problem.p, problem.sample.n_groups
+    factor = np.linalg.cholesky(information)
+    whitener = np.linalg.inv(factor)
+    one_copy = np.minimum(problem.sample.group_weights, 1.0)
+    whitened, largest = scores @ whitener.T, 0.0
+    per_block = max(500_000 // max(p * p, 1), 1)
+    for first in range(0, m, per_block):
+        groups = slice(first, min(first + per_block, m))
+        shares = guide.group_information(x, groups) * one_copy[groups, None, None]
+        block = whitened[groups]
+        heavy = shares.reshape(len(shares), -1) @ (whitener.T @ whitener).ravel() > _SMALL_LEVERAGE
+        values, vectors = np.linalg.eigh(whitener @ shares[heavy] @ whitener.T)
+        largest = max(largest, values.max(initial=0.0))
+        along = np.einsum("gij,gi->gj", vectors, block[heavy]) / np.sqrt(
+            1 - np.minimum(values, _MOST_LEVERAGE)
+        )
+        block += 0.5 * np.einsum("gij,gj->gi", shares, block @ whitener) @ whitener.T
+        block[heavy] = np.einsum("gij,gj->gi", vectors, along)
+    return whitened @ factor.T, largest
+
+
+def _inverse_curvature(
+    problem: StandardProblem, x: FloatArray, level: int, information: FloatArray, meat: FloatArray
+) -> FloatArray:
+    """Invert central differences of the gradient, with steps that agree with the resulting errors."""
+    p = problem.p
+    axes = np.linalg.inv(np.linalg.cholesky(information)).T
+    meat = axes.T @ meat @ axes
+
+    def secant(axis: int, step: float) -> FloatArray:
+        move = step * axes[:, axis]
+        ahead, behind = problem.objective(x + move, level)[1], problem.objective(x - move, level)[1]
+        return (ahead - behind) @ axes / (2 * step)
+
+    steps = np.full(len(x), _OTHER_STEP)
+    steps[:p] = FIXED_STEP * np.sqrt(np.clip(np.diag(meat)[:p], 0.25, 4))
+    secants = np.array([secant(axis, step) for axis, step in enumerate(steps)])
+    for remaining in range(_MAX_PASSES, -1, -1):
+        curvature = (secants + secants.T) / 2
+        # Only the long steps smooth the kinks, so the cross terms come from them.
+        curvature[:p, p:], curvature[p:, :p] = secants[:p, p:], secants[:p, p:].T
+        values, vectors = np.linalg.eigh(curvature)
+        inverse = (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
+        wanted = FIXED_STEP * np.sqrt(np.maximum(np.diag(inverse @ meat @ inverse)[:p], 0))
+        wanted = np.clip(wanted, 1e-7, 10 * FIXED_STEP)
+        unsuited = np.flatnonzero(np.abs(np.log(wanted / steps[:p])) > np.log(2))
+        if not (remaining and len(unsuited)):
+            break
+        for axis in unsuited:
+            steps[axis] = wanted[axis]
+            secants[axis] = secant(axis, steps[axis])
+    return axes @ inverse @ axes.T
+
+
+def _notes(sample: Sample, leverage: float) -> tuple[Note, ...]:
+    notes = []
+    total = float(sample.group_weights.sum())
+    if max(total, sample.n_groups) < FEW_GROUPS:
+        notes.append(
+            Note(
+                f"With only {max(total, sample.n_groups):g} groups, sandwich intervals can be too narrow even "
+                'after the small-sample correction. Compare them with with_inference("bootstrap").'
+            )
+        )
+    if leverage > _MOST_LEVERAGE:
+        notes.append(
+            Note(
+                "One group alone determines a combination of the fixed effects, as when a factor level occurs "
+                "in no other group. The standard errors miss the variation between groups in that combination.",
+                "InferenceWarning",
+            )
+        )
+    if total < 0.99 * sample.n_groups:
+        notes.append(
+            Note(
+                f"Weights count copies of a group, so these standard errors are those of {total:.4g} groups, not "
+                f"{sample.n_groups}. If the weights are relative, rescale them to average one.",
+                "InferenceWarning",
+            )
+        )
+    return tuple(notes)

@@ -1,0 +1,234 @@
+"""Expectation propagation: a normal approximation to each group's posterior, which places the quadrature.
+
+Row j's factor ``exp(-check_loss(e))`` of its residual e is stood in for by a site
+``exp(-precision e**2 / 2 + shift e)``. Laplace effects are further rows, one per effect, after the group's own.
+Residuals and loadings are in units of the scale, and effects have unit variance.
+"""
+
+import math
+
+import numpy as np
+
+from qmixed.kernels.exact_line import LAPLACE_LOADING, LEVEL, RESIDUAL, WORK_ROWS, sort_keys
+from qmixed.kernels.jit import kernel
+from qmixed.kernels.tilted import tilted_moments
+from qmixed.records import FloatArray, IntArray
+
+# Under the Laplace law a weak normal factor keeps every cavity proper.
+_LAPLACE_BASE_PRECISION = 0.01
+_MAX_SWEEPS = 60
+_UNDAMPED_SWEEPS = 12
+_SORT_KEY = WORK_ROWS - 1
+
+
+@kernel
+def load_group(
+    residuals: FloatArray,
+    loadings: FloatArray,
+    start: int,
+    size: int,
+    tau: float,
+    laplace: bool,
+    work: FloatArray,
+    columns: FloatArray,
+) -> int:
+    """Copy a group's rows into `work` and its loadings into `columns`, shape (q, rows); count the rows."""
+    q = loadings.shape[1]
+    n = size + q if laplace else size
+    for j in range(n):
+        work[RESIDUAL, j] = residuals[start + j] if j < size else 0.0
+        work[LEVEL, j] = tau if j < size else 0.5
+        for a in range(q):
+            columns[a, j] = loadings[start + j, a] if j < size else LAPLACE_LOADING * (j - size == a)
+    return n
+
+
+@kernel
+def normal_posterior(
+    work: FloatArray,
+    columns: FloatArray,
+    n: int,
+    sites: FloatArray,
+    first_site: int,
+    laplace: bool,
+    mean: FloatArray,
+    root: FloatArray,
+) -> None:
+    """Write the sites' posterior `mean`, and the upper triangular `root` with covariance ``root @ root.T``."""
+    q = len(mean)
+    base = _LAPLACE_BASE_PRECISION if laplace else 1.0
+    for a in range(q):
+        total = 0.0
+        for j in range(n):
+            total += columns[a, j] * (sites[first_site + j, 0] * work[RESIDUAL, j] - sites[first_site + j, 1])
+        mean[a] = total
+        for b in range(a, q):
+            total = base if a == b else 0.0
+            for j in range(n):
+                total += sites[first_site + j, 0] * columns[a, j] * columns[b, j]
+            for c in range(a):
+                total -= root[c, a] * root[c, b]
+            root[b, a] = 0.0
+            root[a, b] = math.sqrt(max(total, base)) if a == b else total / root[a, a]
+    # Invert the Cholesky factor of the precision in place.
+    for b in range(q):
+        root[b, b] = 1.0 / root[b, b]
+        for a in range(b):
+            total = 0.0
+            for c in range(a, b):
+                total += root[a, c] * root[c, b]
+            root[a, b] = -total * root[b, b]
+    for b in range(q - 1, -1, -1):
+        total = 0.0
+        for a in range(b + 1):
+            total += root[a, b] * mean[a]
+        mean[b] = total
+    for a in range(q):
+        total = 0.0
+        for b in range(a, q):
+            total += root[a, b] * mean[b]
+        mean[a] = total
+
+
+@kernel
+def _choose_mirror(
+    columns: FloatArray, size: int, root: FloatArray, scatter: FloatArray, vectors: FloatArray
+) -> None:
+    """Leave in ``vectors[0]`` the normal of a mirror that turns the first axis into the best line.
+
+    The closed form smooths a row's kink in so far as the line crosses it, so the best line is the leading
+    principal axis of the rows' directions, where the posterior is spherical.
+    """
+    q = len(root)
+    for a in range(q):
+        for b in range(q):
+            scatter[a, b] = 1e-9 * (a == b)
+    for j in range(size):
+        length = 1e-200
+        for b in range(q):
+            total = 0.0
+            for a in range(b + 1):
+                total += root[a, b] * columns[a, j]
+            vectors[1, b] = total
+            length += total * total
+        for a in range(q):
+            for b in range(q):
+                scatter[a, b] += vectors[1, a] * vectors[1, b] / length
+    # A fixed number of power steps is continuous in the data even where two axes tie.
+    for a in range(q):
+        vectors[0, a] = 1.0 / (1.0 + 7.3 * a)
+    for step in range(9):
+        length = 0.0
+        for a in range(q):
+            total = 0.0
+            for b in range(q):
+                total += (scatter[a, b] if step < 8 else root[a, b]) * vectors[0, b]
+            vectors[1, a] = total
+            length += total * total
+        length = 1.0 / math.sqrt(length)
+        for a in range(q):
+            vectors[0, a] = vectors[1, a] * length
+    length = 1.0 / math.sqrt(2.0 + 2.0 * abs(vectors[0, 0]))
+    vectors[0, 0] += math.copysign(1.0, vectors[0, 0])
+    for a in range(q):
+        vectors[0, a] *= length
+
+
+@kernel
+def propagate(
+    residuals: FloatArray,
+    loadings: FloatArray,
+    offsets: IntArray,
+    largest: int,
+    tau: float,
+    laplace: bool,
+    tolerance: float,
+    sites: FloatArray,
+    mirrors: FloatArray,
+) -> None:
+    """Update the sites one at a time until they match the posterior moments (Minka 2001).
+
+    Parameters
+    ----------
+    residuals : ndarray, shape (n,)
+    loadings : ndarray, shape (n, q)
+    offsets : ndarray, shape (m + 1,)
+    largest : int
+        No group has more rows.
+    tau : float
+    laplace : bool
+    tolerance : float
+        The largest move of a residual's posterior mean, in its standard deviations, that counts as none.
+    sites : ndarray, shape (n, 2), or (n + m q, 2) under the Laplace law
+        Precisions and shifts, updated in place.
+    mirrors : ndarray, shape (m, q)
+        Output: the unit normal of the reflection that makes the first effect the one to integrate exactly.
+    """
+    q = loadings.shape[1]
+    work, columns = np.empty((WORK_ROWS, largest + q)), np.empty((q, largest + q))
+    order = np.empty(largest + q, np.int64)
+    root, cov, vectors = np.empty((q, q)), np.empty((q, q)), np.empty((2, q))
+    mean, gain = np.empty(q), np.empty(q)
+    for group in range(len(mirrors)):
+        start = offsets[group]
+        size = offsets[group + 1] - start
+        first_site = start + group * q if laplace else start
+        n = load_group(residuals, loadings, start, size, tau, laplace, work, columns)
+        # Rows take turns in an order that the data decide, so that shuffling them changes nothing.
+        for j in range(n):
+            order[j] = j
+            key = work[RESIDUAL, j]
+            for a in range(q):
+                key += columns[a, j] / (a + math.pi)
+            work[_SORT_KEY, j] = key
+        sort_keys(work, np.int64(_SORT_KEY), order, n)
+
+        change = np.inf
+        for sweep in range(_MAX_SWEEPS + 1):
+            normal_posterior(work, columns, n, sites, first_site, laplace, mean, root)
+            if change < tolerance or sweep == _MAX_SWEEPS:
+                break
+            for a in range(q):
+                for b in range(q):
+                    total = 0.0
+                    for c in range(q):
+                        total += root[a, c] * root[b, c]
+                    cov[a, b] = total
+            change = 0.0
+            damping = 1.0 if sweep < _UNDAMPED_SWEEPS else 0.5
+            for k in range(n):
+                j = order[k]
+                residual, variance = work[RESIDUAL, j], 0.0
+                for a in range(q):
+                    total = 0.0
+                    for b in range(q):
+                        total += cov[a, b] * columns[b, j]
+                    gain[a] = total
+                    variance += total * columns[a, j]
+                    residual -= columns[a, j] * mean[a]
+                if not variance > 1e-20:
+                    continue
+                precision, shift = sites[first_site + j, 0], sites[first_site + j, 1]
+                widening = 1.0 / max(1.0 - precision * variance, 1e-12)
+                cavity_variance = variance * widening
+                cavity_mean = (residual - shift * variance) * widening
+                _, new_mean, new_variance = tilted_moments(cavity_mean, cavity_variance, work[LEVEL, j])
+                new_precision = max(1.0 / new_variance - 1.0 / cavity_variance, 0.0)
+                new_shift = (new_mean - cavity_mean) / cavity_variance + new_precision * new_mean
+                more_precision = damping * (new_precision - precision)
+                more_shift = damping * (new_shift - shift)
+                narrowing = 1.0 + more_precision * variance
+                if not narrowing > 1e-14:
+                    continue
+                sites[first_site + j, 0] += more_precision
+                sites[first_site + j, 1] += more_shift
+                pull = (more_shift - more_precision * residual) / narrowing
+                change = max(change, max(abs(pull) * math.sqrt(variance), abs(narrowing - 1.0)))
+                shrink = more_precision / narrowing
+                for a in range(q):
+                    mean[a] -= pull * gain[a]
+                    for b in range(q):
+                        cov[a, b] -= shrink * gain[a] * gain[b]
+        _choose_mirror(columns, size, root, cov, vectors)
+        for a in range(q):
+            mirrors[group, a] = vectors[0, a]
