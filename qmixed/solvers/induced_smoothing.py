@@ -19,6 +19,7 @@ ZERO_SUBSTITUTE = 0.1
 # Ties can drive the bandwidths to zero; they stop at this share of their starting values.
 _BANDWIDTH_FLOOR = 0.1
 _MAX_HALVINGS = 20
+_UNDAMPED_ITERATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -101,20 +102,20 @@ class SmoothedEquations:
         bandwidths = np.maximum(_bandwidths(basis, omega), 1e-150)
         floor = _BANDWIDTH_FLOOR * bandwidths
 
-        converged, iteration = False, 0
+        # The ridge matters only in a direction where no row is within reach of its bandwidth.
+        ridge = 1e-8 / np.sqrt(self.variance) * np.eye(len(shift))
+        rho, last_step = correlation.estimate(0 * weights), 0 * shift
+        relaxation, converged, iteration = 1.0, False, 0
         while not converged and iteration < self.max_iter:
             threads.checkpoint()
             iteration += 1
             z = (self.errors - basis @ shift) / bandwidths
             scores = tau - 1 + ndtr(z)
             slopes = np.exp(-0.5 * np.minimum(np.abs(z), 40) ** 2) / (np.sqrt(2 * np.pi) * bandwidths)
-            rho = correlation.estimate(scores)
+            rho = rho + relaxation * (correlation.estimate(scores) - rho)
             instruments = correlation.solve(rho, design)
             weighted = instruments.T * weights
-            # The ridge matters only in a direction where no row is within reach of its bandwidth.
-            inverse = np.linalg.inv(
-                (weighted * slopes) @ basis + 1e-8 / np.sqrt(self.variance) * np.eye(len(shift))
-            )
+            inverse = np.linalg.inv((weighted * slopes) @ basis + ridge)
 
             step = inverse @ (weighted @ scores)
             largest, length = np.abs(basis @ step).max(), step @ step
@@ -127,12 +128,18 @@ class SmoothedEquations:
                 step /= 2
             shift = shift + step
 
+            # Where few rows lie near the quantile, b, Omega and the correlation can chase each other in a
+            # cycle. Slowing the last two ends it, and leaves the root where it is.
+            if iteration > _UNDAMPED_ITERATIONS and step @ last_step < -0.5 * (last_step @ last_step):
+                relaxation = max(0.7 * relaxation, 0.1)
+            else:
+                relaxation = min(1.05 * relaxation, 1.0)
+            last_step = step
             update = inverse @ self._score_covariance(instruments, scores, slopes) @ inverse.T
-            omega = (omega + update) / 2
+            omega = omega + relaxation / 2 * (update - omega)
             previous, bandwidths = bandwidths, np.maximum(_bandwidths(basis, omega), floor)
-            converged = (
-                largest < self.tolerance and np.abs(bandwidths / previous - 1).max() < 10 * self.tolerance
-            )
+            drift = np.abs(bandwidths / previous - 1).max() / relaxation
+            converged = largest < self.tolerance and drift < 10 * self.tolerance
 
         return SmoothedFit(
             self.mean_params + self.to_params @ shift,

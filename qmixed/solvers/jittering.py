@@ -65,6 +65,11 @@ def fit_jittered_counts(
     control : LQMControl
     start : ndarray, shape (p,), optional
         Where each gradient search begins; by default at the Poisson regression.
+
+    Returns
+    -------
+    Estimate
+        Its `extra` holds the coefficients of each copy as "jittered_params", shape (copies, p).
     """
     order = canonical_order(sample)
     X, y = sample.X[order], sample.y[order]
@@ -92,4 +97,5 @@ def fit_jittered_counts(
         {} if start is None else {"params": start},
         {"unconverged_fits": len(failed)},
     )
-    return Estimate(tau, params.mean(axis=0), np.zeros((0, 0)), np.nan, None, X.shape[1], optimizer)
+    extra = {"jittered_params": params}
+    return Estimate(tau, params.mean(axis=0), np.zeros((0, 0)), np.nan, None, X.shape[1], optimizer, extra)

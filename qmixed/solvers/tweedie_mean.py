@@ -7,7 +7,7 @@ the model is a random intercept with unequal variances and every inverse has a c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -114,15 +114,16 @@ def fit_tweedie_mean(
     free = np.array([value is None for value in fixed])
     dispersions = _starting_dispersions(sample, eta, power)
     dispersions[~free] = [value for value in fixed if value is not None]
-    notes: tuple[Note, ...] = ()
-    if free[NU2] and free[GAMMA2] and abs(power - 2) * np.ptp(eta) < 1e-3:
-        free[NU2], dispersions[NU2] = False, 0.0
-        message = (
-            "With power=2, or with a constant mean, only nu2 + gamma2 can be estimated, so nu2 was set to 0. "
-            "To have observation effects, give gamma2 in control."
-        )
-        notes = (Note(message, "BoundaryWarning"),)
     first_gamma2 = dispersions[GAMMA2]
+
+    def without_observation_effects(reason: str) -> MeanFit:
+        held = (fixed[SIGMA2], 0.0, None)
+        fit = fit_tweedie_mean(sample, power=power, fixed=held, tolerance=tolerance, max_iter=max_iter)
+        message = f"{reason}, so nu2 was set to 0. To have observation effects, give gamma2 in control."
+        return replace(fit, notes=(Note(message, "BoundaryWarning"),))
+
+    if free[NU2] and free[GAMMA2] and abs(power - 2) * np.ptp(eta) < 1e-3:
+        return without_observation_effects("With power=2 or a constant mean only nu2 + gamma2 is identified")
 
     # Scoring on an orthonormal basis makes the steps indifferent to the units of the covariates.
     basis, triangle = np.linalg.qr(X)
@@ -144,16 +145,18 @@ def fit_tweedie_mean(
         previous = change
         params = params + np.linalg.solve(triangle, step) * (relaxation / max(largest, 1))
         dispersions = dispersions + move * (1 if converged else relaxation)
-        if dispersions[GAMMA2] < 1e-9 * first_gamma2:
+        if free[NU2] and free[GAMMA2] and move[GAMMA2] < 0 and predictors.carried.max() < 1e-3:
+            return without_observation_effects("The observation effects took up all the noise")
+        if dispersions[GAMMA2] < 1e-9 * first_gamma2 and not free[NU2]:
             raise EstimationError(
                 "The effects reproduce the response exactly (gamma2 went to 0), which leaves no spread for "
-                "quantiles. Use observation_effects=False, another power, or give gamma2 in control."
+                "quantiles. Give gamma2 in control, or a smaller nu2."
             )
 
     sensitivity = _sensitivity(sample, basis, Predictors(sample, params, dispersions, power))
     inverse = np.linalg.inv(triangle)
     cov = inverse @ np.linalg.solve(sensitivity, inverse.T)
-    return MeanFit(params, cov, dispersions, power, iteration, bool(converged), notes)
+    return MeanFit(params, cov, dispersions, power, iteration, bool(converged))
 
 
 def _check_finite_means(sample: Sample, eta: FloatArray) -> None:

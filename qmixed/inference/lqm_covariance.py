@@ -1,0 +1,153 @@
+"""Covariances of a linear quantile regression without random effects."""
+
+from __future__ import annotations
+
+from statistics import NormalDist
+
+import numpy as np
+
+from qmixed.exceptions import EstimationError
+from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample, Solver
+from qmixed.solvers.bandwidth import hall_sheather
+from qmixed.solvers.lqm_search import observation_weights
+
+_FEW_CLUSTERS = 30
+
+
+class ScoreDesign:
+    """The design on a basis that is orthonormal in the weights, where sandwiches are well conditioned.
+
+    Weights act as sampling weights, as they do in the bootstrap: their size does not change a covariance.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.weights = observation_weights(sample)
+        self.to_params = np.linalg.inv(np.linalg.qr(sample.X * np.sqrt(self.weights)[:, None], mode="r"))
+        self.basis = sample.X @ self.to_params
+        self.weighted = self.basis * self.weights[:, None]
+        self.leverage = np.einsum("ij,ij->i", self.basis, self.weighted)
+        self.clustered = sample.n_groups < len(sample.y)
+        n, p = sample.X.shape
+        self.df = float(sample.n_groups - 1 if self.clustered else n - p)
+
+    def bread(self, density: FloatArray) -> FloatArray | None:
+        """Return the map from scores on the basis to coefficients, (p, p); None if `density` leaves a gap."""
+        values, vectors = np.linalg.eigh((self.weighted.T * density) @ self.basis)
+        if not values[0] > 1e-10 * values[-1]:
+            return None
+        return (vectors / values) @ vectors.T @ self.to_params.T
+
+    def cluster_scores(self, scores: FloatArray) -> FloatArray:
+        """Sum the rows' `scores` times their design in each cluster; the result has shape (m, p).
+
+        A fit shrinks the scores of the clusters that it leans on. They are restored by the first term of the
+        correction of Mancl and DeRouen (2001), which unlike the whole exists for every design.
+        """
+        sample = self.sample
+        totals = sample.group_sums(self.weighted * scores[:, None])
+        pull = np.einsum("ij,ij->i", self.basis, np.repeat(totals, sample.group_sizes, axis=0))
+        return totals + sample.group_sums(self.weighted * pull[:, None])
+
+    def notes(self) -> tuple[Note, ...]:
+        """Say where a covariance from the spread of the scores cannot be trusted."""
+        sample, messages = self.sample, []
+        unit = "group" if self.clustered else "row"
+        for group in np.flatnonzero(sample.group_sums(self.leverage) > 0.999):
+            rows = slice(*sample.group_offsets[group : group + 2])
+            if np.linalg.eigvalsh(self.weighted[rows].T @ self.basis[rows])[-1] > 0.999:
+                messages.append(
+                    f"A single {unit} determines a coefficient, such as that of a level seen nowhere else. "
+                    "Its standard error is too small; merge that level with another."
+                )
+                break
+        if self.clustered and sample.n_groups < _FEW_CLUSTERS:
+            messages.append(
+                f"With only {sample.n_groups} groups, cluster-robust standard errors can be too small, most "
+                "of all in the tails."
+            )
+        return tuple(Note(message, "InferenceWarning") for message in messages)
+
+
+def _bandwidth(n: int, tau: float) -> float:
+    width = hall_sheather(n, tau)
+    while width >= min(tau, 1 - tau):
+        width /= 2
+    return width
+
+
+def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> AnalyticCovariance:
+    """Return the sandwich of Hendricks and Koenker (1992), for independent rows of unequal spread.
+
+    Each row's density is a difference quotient of two more fits by `solver`, at tau plus and minus the
+    bandwidth of Hall and Sheather. Where those fits cross, it counts as zero.
+    """
+    design, tau = ScoreDesign(sample), estimate.tau
+    n, p = sample.X.shape
+    width = _bandwidth(n, tau)
+    lower, upper = solver(sample, tau - width), solver(sample, tau + width)
+    spacing = sample.X @ (upper.params - lower.params)
+    # Fits that pass through the same row differ there by rounding alone.
+    rounding = 1e-8 * np.median(np.abs(sample.y - sample.X @ estimate.params)) + 1e-12 * estimate.scale
+    apart = spacing > max(rounding, 1e-8 * np.abs(spacing).max())
+    bread = design.bread(2 * width / np.where(apart, spacing, np.inf))
+    if bread is None:
+        raise EstimationError(
+            f"The 'nid' standard errors do not exist at tau={tau:g}: the fits at tau +/- {width:.3g} "
+            "coincide in some level, through ties or too few rows. Use with_inference('bootstrap')."
+        )
+    messages = []
+    if (crossed := int((~apart).sum())) > p:
+        messages.append(
+            f"The fits at tau +/- {width:.3g} meet or cross in {crossed} rows, whose density is 0."
+        )
+    if not (lower.optimizer.converged and upper.optimizer.converged):
+        messages.append(f"A fit at tau +/- {width:.3g}, which the 'nid' errors need, did not converge.")
+    if design.clustered:
+        messages.append("The 'nid' standard errors ignore the groups; 'sandwich' allows for them.")
+    influence = np.sqrt(tau * (1 - tau)) * design.weighted @ bread
+    return AnalyticCovariance(
+        influence.T @ influence,
+        float(n - p),
+        "Hendricks-Koenker sandwich (nid)",
+        influence,
+        bridge=True,
+        notes=tuple(Note(message, "InferenceWarning") for message in messages),
+    )
+
+
+def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
+    """Return Powell's kernel sandwich with scores summed by cluster (Parente and Santos Silva 2016).
+
+    The kernel is normal, with a third of the width that Hall and Sheather's bandwidth spans on the scale of
+    the residuals. The p rows that the fit passes through say nothing of the density, and are left out of it.
+    """
+    design, tau = ScoreDesign(sample), estimate.tau
+    n, p = sample.X.shape
+    residuals = sample.y - sample.X @ estimate.params
+    deviation, quartile_spread = residuals.std(), np.ptp(np.quantile(residuals, [0.25, 0.75])) / 1.34
+    typical = np.abs(residuals).mean()
+    tied = quartile_spread < 1e-9 * min(typical, np.abs(sample.y - np.median(sample.y)).mean())
+    spread = deviation if tied else min(deviation, quartile_spread)
+    if not spread > 0:
+        raise EstimationError("The residuals are all equal, so there are no standard errors.")
+    width, normal = _bandwidth(n, tau), NormalDist()
+    bandwidth = spread * (normal.inv_cdf(tau + width) - normal.inv_cdf(tau - width)) / 3
+
+    on_plane = np.abs(residuals) <= max(1e-8 * spread, np.partition(np.abs(residuals), p - 1)[p - 1])
+    kernel = np.exp(-0.5 * np.minimum(np.abs(residuals) / bandwidth, 40) ** 2) / (
+        np.sqrt(2 * np.pi) * bandwidth
+    )
+    # One average row in each direction keeps a rare level, with no residual near zero, from a density of 0.
+    density = kernel * (1 - on_plane * p / on_plane.sum()) + design.leverage * kernel.mean()
+    scores = np.where(on_plane, 0, tau - (residuals < 0))
+    scores[on_plane] = np.clip(-(design.weights @ scores) / design.weights[on_plane].sum(), tau - 1, tau)
+
+    bread = design.bread(density)
+    if bread is None:
+        raise EstimationError("The sandwich is singular for these data. Use with_inference('bootstrap').")
+    influence = design.cluster_scores(scores) @ bread
+    description = "cluster-robust kernel sandwich" if design.clustered else "kernel sandwich"
+    return AnalyticCovariance(
+        influence.T @ influence, design.df, description, influence, notes=design.notes()
+    )
