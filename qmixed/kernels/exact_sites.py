@@ -91,47 +91,73 @@ def normal_posterior(
 
 
 @kernel
-def _choose_mirror(
-    columns: FloatArray, size: int, root: FloatArray, scatter: FloatArray, vectors: FloatArray
-) -> None:
-    """Leave in ``vectors[0]`` the normal of a mirror that turns the first axis into the best line.
+def _transform(matrix: FloatArray, vectors: FloatArray, row: int) -> None:
+    """Replace ``vectors[row]`` by the unit vector along its product with `matrix`; row 2 is scratch space."""
+    length = 0.0
+    for a in range(len(matrix)):
+        total = 0.0
+        for b in range(len(matrix)):
+            total += matrix[a, b] * vectors[row, b]
+        vectors[2, a] = total
+        length += total * total
+    length = 1.0 / math.sqrt(length)
+    for a in range(len(matrix)):
+        vectors[row, a] = vectors[2, a] * length
 
-    The closed form smooths a row's kink in so far as the line crosses it, so the best line is the leading
-    principal axis of the rows' directions, where the posterior is spherical.
+
+@kernel
+def _choose_line(
+    columns: FloatArray,
+    size: int,
+    sites: FloatArray,
+    first_site: int,
+    root: FloatArray,
+    work: FloatArray,
+    scatter: FloatArray,
+    vectors: FloatArray,
+) -> int:
+    """Find the direction to integrate in closed form, and return the row of `vectors` that holds it.
+
+    The closed form smooths a row's kink in so far as the line crosses it squarely, in coordinates that make
+    the posterior spherical. One candidate is the principal axis of the rows' directions, and the other is the
+    way the effects move when all rows rise together. `columns` is overwritten.
     """
     q = len(root)
     for a in range(q):
+        vectors[0, a], vectors[1, a] = 1.0 / (1.0 + 7.3 * a), 1e-50 * (a == 0)
         for b in range(q):
             scatter[a, b] = 1e-9 * (a == b)
     for j in range(size):
-        length = 1e-200
-        for b in range(q):
+        precision, variance = sites[first_site + j, 0], 1e-200
+        for b in range(q - 1, -1, -1):
             total = 0.0
             for a in range(b + 1):
                 total += root[a, b] * columns[a, j]
-            vectors[1, b] = total
-            length += total * total
+            columns[b, j] = total
+            vectors[1, b] += precision * total
+            variance += total * total
+        work[0, j], work[1, j] = math.sqrt(precision * variance + 1e-4), math.sqrt(variance)
         for a in range(q):
             for b in range(q):
-                scatter[a, b] += vectors[1, a] * vectors[1, b] / length
+                scatter[a, b] += columns[a, j] * columns[b, j] * (work[0, j] / variance)
     # A fixed number of power steps is continuous in the data even where two axes tie.
-    for a in range(q):
-        vectors[0, a] = 1.0 / (1.0 + 7.3 * a)
-    for step in range(9):
+    for _ in range(8):
+        _transform(scatter, vectors, np.int64(0))
+    # Starting above zero settles ties, which symmetric designs have, the same way whatever the rounding.
+    advantage = 1e-3
+    for row in range(2):
         length = 0.0
         for a in range(q):
+            length += vectors[row, a] ** 2
+        for j in range(size):
             total = 0.0
-            for b in range(q):
-                total += (scatter[a, b] if step < 8 else root[a, b]) * vectors[0, b]
-            vectors[1, a] = total
-            length += total * total
-        length = 1.0 / math.sqrt(length)
-        for a in range(q):
-            vectors[0, a] = vectors[1, a] * length
-    length = 1.0 / math.sqrt(2.0 + 2.0 * abs(vectors[0, 0]))
-    vectors[0, 0] += math.copysign(1.0, vectors[0, 0])
-    for a in range(q):
-        vectors[0, a] *= length
+            for a in range(q):
+                total += columns[a, j] * vectors[row, a]
+            cosine = abs(total) / (work[1, j] * math.sqrt(length))
+            advantage += (1 - 2 * row) * work[0, j] / (cosine + 0.05)
+    chosen = np.int64(advantage > 0.0)
+    _transform(root, vectors, chosen)
+    return int(chosen)
 
 
 @kernel
@@ -167,7 +193,7 @@ def propagate(
     q = loadings.shape[1]
     work, columns = np.empty((WORK_ROWS, largest + q)), np.empty((q, largest + q))
     order = np.empty(largest + q, np.int64)
-    root, cov, vectors = np.empty((q, q)), np.empty((q, q)), np.empty((2, q))
+    root, cov, vectors = np.empty((q, q)), np.empty((q, q)), np.empty((3, q))
     mean, gain = np.empty(q), np.empty(q)
     for group in range(len(mirrors)):
         start = offsets[group]
@@ -229,6 +255,8 @@ def propagate(
                     mean[a] -= pull * gain[a]
                     for b in range(q):
                         cov[a, b] -= shrink * gain[a] * gain[b]
-        _choose_mirror(columns, size, root, cov, vectors)
+        line = _choose_line(columns, size, sites, first_site, root, work, cov, vectors)
+        length = math.sqrt(2.0 + 2.0 * abs(vectors[line, 0]))
+        vectors[line, 0] += math.copysign(1.0, vectors[line, 0])
         for a in range(q):
-            mirrors[group, a] = vectors[0, a]
+            mirrors[group, a] = vectors[line, a] / length

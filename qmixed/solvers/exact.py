@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmixed import covariance, laplace, threads
 from qmixed.control import Control, check_count, check_number
-from qmixed.exceptions import EstimationError, InputError, check_choice
+from qmixed.exceptions import InputError, check_choice
 from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
-from qmixed.solvers.exact_gaussian import rough_quantile
-from qmixed.solvers.exact_integrals import Point
 from qmixed.solvers.exact_likelihood import check_effects, exact_loglike
 from qmixed.solvers.exact_problem import StandardProblem
-from qmixed.solvers.exact_search import LEAST_SCALE, Climber, Summit
-from qmixed.solvers.interior_point import solve_quantile_regression
+from qmixed.solvers.exact_search import Climber
+from qmixed.solvers.exact_starts import highest_summit, usable_start
 
 _START_NAMES = ("params", "cov_re", "scale")
 # An error in the log-likelihood of this size moves AIC by 2.
@@ -92,15 +90,16 @@ def fit_exact(
             'Laplace effects (type="robust") are independent: use covariance="pdDiag" or "pdIdent".'
         )
 
-    with threads.single_threaded_blas, threads.progress_bar(None, f"tau = {tau:g}") as bar:
+    # Small fits take two seconds only while compiling, which has a notice of its own.
+    show = None if len(sample.y) * 10 ** min(q, 4) > 1_000_000 else False
+    with threads.single_threaded_blas, threads.progress_bar(None, f"tau = {tau:g}", show) as bar:
         problem = StandardProblem(sample, tau, structure, effect_law)
         climber = Climber(problem, control.tol, control.max_iter, control.max_nodes, bar)
-        starts = [climber.guide.start()]
-        started = dict(zip(_START_NAMES, problem.to_user(starts[0]), strict=True))
-        if start:
-            started.update({name: start[name] for name in _START_NAMES if start.get(name) is not None})
-            starts.append(_usable_start(problem, started))
-        best = _highest_summit(climber, starts)
+        usual = climber.guide.start()
+        given = {name: start[name] for name in _START_NAMES if start and start.get(name) is not None}
+        started = dict(zip(_START_NAMES, problem.to_user(usual), strict=True)) | given
+        best = highest_summit(climber, usual, usable_start(problem, **started) if given else None)
+        iterations, details = climber.iterations, {"evaluations": climber.evaluations, "level": best.level}
         params, cov_re, scale = problem.to_user(best.x)
         del problem, climber
         loglikes, error = exact_loglike(
@@ -109,15 +108,8 @@ def fit_exact(
 
     message = "The log-likelihood can rise no further."
     if not best.converged:
-        message = f"The search was still climbing after {best.iterations} steps; raise max_iter in control."
-    record = OptimizerRecord(
-        "exact",
-        best.converged,
-        best.iterations,
-        message,
-        started,
-        {"evaluations": best.evaluations, "level": best.level},
-    )
+        message = f"The search was still climbing after {iterations} steps; raise max_iter in control."
+    record = OptimizerRecord("exact", best.converged, iterations, message, started, details)
     return Estimate(
         tau,
         params,
@@ -127,68 +119,22 @@ def fit_exact(
         p + covariance.n_parameters(structure, q) + 1,
         record,
         {"integration_error": error} if q > 1 else {},
-        _integration_notes(error, sample),
+        _scale_notes(sample, tau, cov_re, scale) + _integration_notes(error, sample),
     )
 
 
-def _usable_start(problem: StandardProblem, start: dict[str, Any]) -> FloatArray:
-    """Bring a caller's start into range, and off the boundary, where the gradient in the root vanishes."""
-    cov_re = np.reshape(start["cov_re"], (problem.q, problem.q))
-    params, root, scale = problem.point(
-        problem.from_user(np.asarray(start["params"], float), cov_re, start["scale"])
+def _scale_notes(sample: Sample, tau: float, cov_re: FloatArray, scale: float) -> tuple[Note, ...]:
+    """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
+    if sample.group_sizes.max() > len(cov_re):
+        return ()
+    message = (
+        "No group has more rows than there are random effects, so only the assumed shape of their laws "
+        "separates errors from effects, and the quantile is weakly identified."
     )
-    sizes, axes = np.linalg.eigh(root)
-    scale = min(max(scale, 1e-4), 1e3)
-    return problem.vector(Point(params, (axes * np.clip(sizes, 0.05 * scale, 1e3)) @ axes.T, scale))
-
-
-def _highest_summit(climber: Climber, starts: list[FloatArray]) -> Summit:
-    """Climb from each start, and compare with the model that has no effects at all."""
-    problem = climber.problem
-    summits = [climber.climb(x) for x in starts]
-    if summits[0].x[-1] < np.log(LEAST_SCALE):
-        raise EstimationError(
-            "The fixed and random effects reproduce the response exactly, so the scale falls to zero and the "
-            "likelihood has no maximum. Check that the response varies within groups, or use fewer random effects."
-        )
-    best = summits[0]
-    margin = 1e-6 if problem.q == 1 else 0.01 + 1e-3 * np.sqrt(problem.n_groups)
-    for summit in summits[1:]:
-        if summit.loglike > best.loglike + margin and summit.x[-1] >= np.log(LEAST_SCALE):
-            best = summit
-    if climber.vanished(best.x) or _effects_in_doubt(problem, best):
-        plain = _without_effects(problem)
-        if climber.vanished(best.x) or plain.loglike > best.loglike:
-            best = replace(best, x=plain.x, loglike=plain.loglike, converged=plain.converged)
-    return replace(
-        best,
-        iterations=sum(summit.iterations for summit in summits),
-        evaluations=sum(summit.evaluations for summit in summits),
-    )
-
-
-def _plain_summit(problem: StandardProblem, params: FloatArray, converged: bool) -> Summit:
-    """Return the fit with these fixed effects, no random effects and the best scale."""
-    sample, tau, n = problem.sample, problem.tau, problem.n_rows
-    scale = float(sample.row_weights @ laplace.check_loss(sample.y - sample.X @ params, tau)) / n
-    x = problem.vector(Point(params, np.zeros((problem.q, problem.q)), scale))
-    return Summit(x, n * (np.log(tau * (1 - tau) / scale) - 1), converged)
-
-
-def _without_effects(problem: StandardProblem) -> Summit:
-    """With no effects the maximum is the ordinary quantile regression, a linear programme."""
-    sample = problem.sample
-    solution = solve_quantile_regression(sample.X, sample.y, problem.tau, sample.row_weights)
-    return _plain_summit(problem, solution.params, solution.converged)
-
-
-def _effects_in_doubt(problem: StandardProblem, summit: Summit) -> bool:
-    """Tell whether dropping the effects, and only shifting the fit, comes near the summit."""
-    sample, params = problem.sample, summit.x[: problem.p]
-    weights = sample.row_weights
-    shift = rough_quantile(sample.y - sample.X @ params, weights, problem.tau)
-    shifted = _plain_summit(problem, params + shift * (weights @ sample.X) / problem.n_rows, True)
-    return summit.loglike - shifted.loglike < 50 + 5 * problem.p
+    between = np.sum(cov_re * (sample.Z.T @ sample.Z)) / len(sample.y)
+    if laplace.error_variance(scale, tau) < 1e-3 * between:
+        message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
+    return (Note(message + " Use fewer random effects, or lqm.", "BoundaryWarning"),)
 
 
 def _integration_notes(error: float, sample: Sample) -> tuple[Note, ...]:

@@ -134,8 +134,20 @@ class GroupIntegrals:
         root = point.root
         return Effects(np.concatenate(means) @ root.T, root @ np.concatenate(covariances) @ root.T)
 
+    def affordable_level(self, work: float, max_nodes: int) -> int:
+        """Return the finest level that costs at most `work` rows times nodes, or else the first.
+
+        In a small sample two coarse rules can agree by chance, and a fine one costs next to nothing.
+        """
+        level = 0
+        while self.rank > 1 and rule_size(self.rank - 1, level + 1) <= min(
+            work / self._weighted_rows, max_nodes / 4
+        ):
+            level += 1
+        return level
+
     def refine(
-        self, point: Point, tolerance: float, max_nodes: int, level: int = 0
+        self, point: Point, tolerance: float, max_nodes: int, level: int
     ) -> tuple[int, FloatArray, FloatArray]:
         """Climb from `level` until the log-likelihoods change by less than `tolerance` on average.
 

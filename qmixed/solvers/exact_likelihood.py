@@ -79,7 +79,8 @@ def _integrate(
     integrals = GroupIntegrals(sample, tau, effect_law, rank)
     integrals.adapt(point)
     tolerance = float(np.clip(0.005 / sample.group_weights.sum(), 1e-4, 1e-3))
-    return integrals, *integrals.refine(point, tolerance, max_nodes)
+    level = integrals.affordable_level(15_000, max_nodes)
+    return integrals, *integrals.refine(point, tolerance, max_nodes, level)
 
 
 def _root(sample: Sample, cov_re: FloatArray, effect_law: str) -> FloatArray:
