@@ -50,7 +50,6 @@ class Control:
         for name in control:
             if name not in known:
                 raise InputError(
-                    f"Unknown control option {name!r}.{suggestion(name, known)} "
-                    f"The options are {', '.join(known)}."
+                    f"Unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}."
                 )
         return cls(**control)

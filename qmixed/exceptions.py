@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 from types import FrameType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -12,6 +13,10 @@ _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 class InputError(ValueError):
     """The data or an argument cannot be used; the message names the cause and the remedy."""
+
+
+class UnavailableError(InputError, AttributeError):
+    """The model has no such quantity, as a model without a likelihood has no AIC."""
 
 
 class EstimationError(RuntimeError):
@@ -68,7 +73,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
     """Raise `InputError` unless `value` is one of `choices`."""
     choices = list(choices)
-    if not any(isinstance(value, str | int) and value == choice for choice in choices):
+    if not any(isinstance(value, str | Integral) and value == choice for choice in choices):
         raise InputError(
             f"{name}={value!r} is not available: choose from {', '.join(map(repr, choices))}."
             + suggestion(value, choices)

@@ -64,8 +64,16 @@ class Rows:
     columns: dict[str, Any] = field(default_factory=dict)
 
     def take(self, rows: NDArray[Any] | slice) -> Rows:
-        """Return the rows at the given positions."""
-        return Rows(self.X[rows], self.Z[rows], {name: value[rows] for name, value in self.columns.items()})
+        """Return the rows that a slice, a mask or positions select."""
+        by_position = not isinstance(rows, slice) and rows.dtype != bool
+
+        def pick(values: Any) -> Any:
+            # `take` is several times faster than indexing for narrow matrices.
+            return (
+                values.take(rows, axis=0) if by_position and isinstance(values, np.ndarray) else values[rows]
+            )
+
+        return Rows(pick(self.X), pick(self.Z), {name: pick(value) for name, value in self.columns.items()})
 
 
 @saveable
@@ -204,6 +212,10 @@ class Effects:
 
     mean: FloatArray
     cov: FloatArray
+
+    @property
+    def sd(self) -> FloatArray:
+        return np.sqrt(np.maximum(np.einsum("maa->ma", self.cov), 0))
 
 
 @saveable

@@ -26,7 +26,9 @@ class LiveR:
         self.eval = robjects.r
 
     def library(self, package):
-        if not self.eval(f"suppressWarnings(suppressMessages(require({package}, quietly = TRUE)))")[0]:
+        if not self.eval(f"isTRUE(suppressWarnings(suppressMessages(require({package}, quietly = TRUE))))")[
+            0
+        ]:
             _unavailable(f"the R package {package} is not installed", package in DEBIAN_PACKAGES)
 
     def assign(self, name, frame):

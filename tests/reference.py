@@ -14,7 +14,7 @@ def cases(name):
 
 
 def read_data(name):
-    return pd.read_csv(FOLDER / "data" / name, float_precision="round_trip")
+    return pd.read_csv(FOLDER / "data" / name)
 
 
 def r_name(label):

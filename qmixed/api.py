@@ -1,0 +1,232 @@
+"""The formula functions: each builds a model, fits it and returns the results.
+
+Each imports its own model, so that a program pays only for the one it uses.
+"""
+
+from importlib import import_module
+from os import PathLike
+from typing import Any
+
+from qmixed.records import DEFAULT_SEED
+from qmixed.results import storage
+
+MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
+
+# fmt: off
+
+
+def lqmm(
+    formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
+    nK: int = 7, type: str = "normal", rule: int = 1, tau: Any = 0.5, method: str | None = None,
+    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit a linear quantile mixed model (Geraci and Bottai 2014).
+
+    Parameters
+    ----------
+    formula : str
+        ``"response ~ terms"``, in patsy's or R's spelling. It is evaluated as Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
+    group : str or array
+        The grouping factor. It may also stand in `random`, as in ``"~ age | Subject"``.
+    random : str
+        The random effects: ``"~1"`` for an intercept, ``"~age"`` for an intercept and a slope.
+    covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
+        Independent effects; the same with one variance; one variance and one correlation; or any covariance.
+    nK, rule : int
+        The grid of `gs` and `df`: nodes per effect, and 1 for the product grid, 2 for a sparse one, 3 for a
+        nested sparse one, 4 for the smaller of 1 and 2.
+    type : {"normal", "robust"}
+        Normal or Laplace random effects.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
+    method : {"gs", "df", "exact"}
+        `gs`, the default, and `df` give R's numbers. `exact` maximises the true likelihood.
+    weights : str or array, optional
+        A weight per group, repeated on its rows, that multiplies the group's log-likelihood.
+    subset : boolean array, column name, query or index labels, optional
+    missing : {"drop", "raise"}
+    start : dict, array or results, optional
+        Any of "params", "cov_re" (or "theta_z") and "scale"; coefficients by label; or an earlier fit.
+    control : dict, LQMMControl or ExactControl, optional
+
+    Returns
+    -------
+    LQMMResults, or a QuantileProcess if `tau` is a sequence
+    """
+    from qmixed.models.lqmm import LQMM
+
+    model = LQMM.from_formula(
+        formula, data, group=group, random=random, covariance=covariance, nK=nK, type=type, rule=rule,
+        weights=weights, subset=subset, missing=missing,
+    )
+    return model.fit(tau, method=method, start=start, control=control)
+
+
+def lqm(
+    formula: str, data: Any = None, *, group: Any = None, tau: Any = 0.5, method: str | None = None,
+    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit a linear quantile regression, without random effects.
+
+    Parameters
+    ----------
+    group : str or array, optional
+        Clusters for the standard errors; the estimates do not depend on it.
+    method : {"gs", "exact"}
+        `gs`, the default, is R's gradient search. `exact` finds the minimum of the check loss.
+    weights : str or array, optional
+        A weight per row.
+    formula, data, tau, subset, missing, start, control
+        As in `lqmm`; the control is an `LQMControl`.
+    """
+    from qmixed.models.lqm import LQM
+
+    model = LQM.from_formula(formula, data, group=group, weights=weights, subset=subset, missing=missing)
+    return model.fit(tau, method=method, start=start, control=control)
+
+
+def lqm_counts(
+    formula: str, data: Any = None, *, offset: Any = None, M: int = 50, seed: int = DEFAULT_SEED,
+    group: Any = None, tau: Any = 0.5, method: str | None = None, weights: Any = None, subset: Any = None,
+    missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit quantiles of counts by jittering (Machado and Santos Silva 2005).
+
+    Parameters
+    ----------
+    offset : str or array, optional
+        Added to the linear predictor, on the log scale.
+    M, seed : int
+        The number of jittered samples to average, and their seed.
+    formula, data, group, tau, method, weights, subset, missing, start, control
+        As in `lqm`.
+    """
+    from qmixed.models.lqm_counts import LQMCounts
+
+    model = LQMCounts.from_formula(
+        formula, data, offset=offset, group=group, weights=weights, subset=subset, missing=missing
+    )
+    return model.fit(tau, method=method, M=M, seed=seed, start=start, control=control)
+
+
+def nlqmm(
+    formula: str, data: Any = None, *, group: Any = None, fixed: Any = None, random: Any = None,
+    covariance: str = "pdDiag", seed: int = DEFAULT_SEED, tau: Any = 0.5, method: str | None = None,
+    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit a nonlinear quantile mixed model.
+
+    Parameters
+    ----------
+    formula : str
+        ``"response ~ expression"`` in parameters and columns, or a self-starting curve such as ``SSlogis``.
+    fixed, random : str or list of str
+        A linear formula per parameter, as in nlme: ``["Asym ~ Variety", "xmid + scal ~ 1"]``.
+    method : {"laplace", "saem", "mcem"}
+        `laplace`, the default, is Geraci's (2019) algorithm; the others are Galarza and Lachos's.
+    seed : int
+        For `saem` and `mcem`.
+    start : dict
+        Each parameter's intercept, or any coefficient by its label. Self-starting curves need none.
+    data, group, covariance, tau, weights, subset, missing, control
+        As in `lqmm`.
+    """
+    from qmixed.models.nlqmm import NLQMM
+
+    model = NLQMM.from_formula(
+        formula, data, group=group, fixed=fixed, random=random, covariance=covariance, weights=weights,
+        subset=subset, missing=missing,
+    )
+    return model.fit(tau, method=method, start=start, control=control, seed=seed)
+
+
+def nlrq(
+    formula: str, data: Any = None, *, fixed: Any = None, group: Any = None, tau: Any = 0.5,
+    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit a nonlinear quantile regression, without random effects.
+
+    Parameters
+    ----------
+    formula, fixed, start
+        As in `nlqmm`. Without `fixed`, the parameters are the names in `start`.
+    data, group, tau, weights, subset, missing, control
+        As in `lqm`.
+    """
+    from qmixed.models.nlrq import NLRQ
+
+    model = NLRQ.from_formula(
+        formula, data, fixed=fixed, start=start, group=group, weights=weights, subset=subset, missing=missing
+    )
+    return model.fit(tau, start=start, control=control)
+
+
+def aqmm(
+    formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
+    knots: Any = None, tau: Any = 0.5, method: str | None = None, weights: Any = None, subset: Any = None,
+    missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit an additive quantile mixed model (Geraci 2019).
+
+    Parameters
+    ----------
+    formula : str
+        Linear terms and smooths written as in mgcv: ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) + sex"``.
+    knots : dict, optional
+        Knots by covariate.
+    method : {"laplace", "twostep"}
+        `laplace`, the default, is the paper's algorithm. `twostep` estimates the group effects at the median.
+    data, group, random, covariance, tau, weights, subset, missing, start, control
+        As in `lqmm`.
+    """
+    from qmixed.models.aqmm import AQMM
+
+    model = AQMM.from_formula(
+        formula, data, group=group, random=random, covariance=covariance, knots=knots, weights=weights,
+        subset=subset, missing=missing,
+    )
+    return model.fit(tau, method=method, start=start, control=control)
+
+
+def glqmm(
+    formula: str, data: Any = None, *, group: Any = None, time: Any = None, power: float = 1,
+    observation_effects: bool = False, offset: Any = None, tau: Any = 0.5, weights: Any = None,
+    subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
+) -> Any:
+    """Fit a generalized linear mixed quantile regression for panel counts (Lu and Fan 2020).
+
+    Parameters
+    ----------
+    time : str or array, optional
+        The number of each visit; by default the order of a subject's rows.
+    power : float
+        The Tweedie power of the mean model: 1 for Poisson counts.
+    observation_effects : bool
+        Add an effect per observation to that per subject.
+    offset : str or array, optional
+        Added to the linear predictor, on the log scale.
+    formula, data, group, tau, weights, subset, missing, start, control
+        As in `lqmm`.
+    """
+    from qmixed.models.glqmm import GLQMM
+
+    model = GLQMM.from_formula(
+        formula, data, group=group, time=time, power=power, observation_effects=observation_effects,
+        offset=offset, weights=weights, subset=subset, missing=missing,
+    )
+    return model.fit(tau, start=start, control=control)
+
+
+# fmt: on
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a fit written by ``save``. Predicting from it runs its formulas as code, so open only files you trust."""
+    for name in MODEL_MODULES:
+        try:
+            import_module(f"qmixed.models.{name}")
+        except ImportError:  # BOOTSTRAP
+            pass
+    return storage.read(path)

@@ -1,0 +1,55 @@
+"""The statsmodels way of giving a model, by arrays, rewritten as a table and formulas."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.design.syntax import quote
+from qmixed.exceptions import InputError
+
+
+def _numeric_frame(values: Any, argument: str) -> pd.DataFrame:
+    try:
+        frame = pd.DataFrame(values)
+        return pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{argument} must be a numeric vector or matrix ({error}); for factors use from_formula."
+        ) from None
+
+
+def table_from_arrays(endog: Any, exog: Any, exog_re: Any = None) -> tuple[dict[Hashable, Any], str, str]:
+    """Return a table, the fixed formula and the random terms. No intercept is added to either matrix.
+
+    Unnamed columns are called ``y``, ``const``, ``x1``, ... and ``z1``, ...; a column of `exog_re` that repeats
+    one of `exog` shares its name. Without `exog_re` there is a random intercept.
+    """
+    table: dict[Hashable, Any] = {}
+
+    def add(values: Any, argument: str, prefix: str) -> list[str]:
+        frame = _numeric_frame(values, argument)
+        indexed = isinstance(values, pd.Series | pd.DataFrame)
+        names: list[str] = []
+        for label, column in frame.items():
+            twins = (name for name, known in table.items() if np.array_equal(known, column, equal_nan=True))
+            twin = next(twins, None) if argument == "exog_re" else None
+            if isinstance(label, str):
+                name = label
+            elif twin is not None or argument == "endog":
+                name = str(twin or "y")
+            else:
+                name = "const" if (column == 1).all() else f"{prefix}{len(names) + ('const' not in names)}"
+            while name in table and name != twin:
+                name += "_"
+            table[name] = column if indexed else column.to_numpy()
+            names.append(name)
+        return [quote(name) for name in names]
+
+    response = add(endog, "endog", "y")
+    if len(response) != 1:
+        raise InputError(f"endog must be one column, but has {len(response)}.")
+    fixed = " + ".join(["0", *add(exog, "exog", "x")])
+    random = "1" if exog_re is None else " + ".join(["0", *add(exog_re, "exog_re", "z")])
+    return table, f"{response[0]} ~ {fixed}", f"~{random}"

@@ -1,0 +1,232 @@
+"""From a table, formulas and per-row arguments to a `Design` and a `Sample`."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.design import columns as col
+from qmixed.design.frame import Design, Values
+from qmixed.design.linear import parse_terms, plan_columns
+from qmixed.design.namespace import Namespace, caller_variables
+from qmixed.design.selection import subset_mask, usable_rows
+from qmixed.design.syntax import ONE_GROUP, Translator
+from qmixed.design.variables import Variable
+from qmixed.exceptions import InputError
+from qmixed.kernels.ordering import order_by_group
+from qmixed.records import FloatArray, IntArray, Rows, Sample
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A design whose rows are still in the caller's order, with their values."""
+
+    design: Design
+    values: Values
+    y: FloatArray
+    group_codes: IntArray | None
+    weights: FloatArray | None
+    row_weights: bool
+
+    def finish(self, rows: Rows, *, canonical: bool = True) -> tuple[Design, Sample]:
+        """Sort the model's `rows` by group.
+
+        If `canonical`, the rows of a group are ordered by their content, so that shuffling the table changes
+        no digit. Otherwise they keep the caller's order.
+        """
+        n_rows = len(self.y)
+        keys = self._content_keys(rows) if canonical else np.zeros(n_rows)
+        if self.group_codes is None:
+            order, offsets = np.argsort(keys, kind="stable"), np.arange(n_rows + 1)
+        else:
+            order, offsets = order_by_group(self.group_codes, keys, len(self.design.group_labels))
+        rows = rows.take(order)
+        group_weights = np.ones(len(offsets) - 1)
+        if self.weights is not None and self.row_weights and self.group_codes is not None:
+            rows = replace(rows, columns=rows.columns | {"weights": self.weights[order]})
+        elif self.weights is not None:
+            group_weights = self._group_weights(self.weights[order], offsets)
+        return replace(self.design, order=order), Sample(self.y[order], rows, offsets, group_weights)
+
+    def _content_keys(self, rows: Rows) -> FloatArray:
+        # Each part is scaled by its largest size, so that the order does not depend on the units.
+        parts = [self.y, *rows.X.T, *rows.Z.T, *([] if self.weights is None else [self.weights])]
+        parts += [value for value in rows.columns.values() if value.ndim == 1 and value.dtype.kind in "fi"]
+        keys = np.zeros(len(self.y))
+        for position, part in enumerate(parts):
+            low, high = part.min(), part.max()
+            if low < high:
+                keys += part * (np.cos(position) / max(-low, high))
+        return keys
+
+    def _group_weights(self, weights: FloatArray, offsets: IntArray) -> FloatArray:
+        lowest, highest = (extreme.reduceat(weights, offsets[:-1]) for extreme in (np.minimum, np.maximum))
+        varying = highest - lowest > 1e-12 * highest
+        if varying.any():
+            raise _varying_weights(self.design.group_labels[varying])
+        return highest
+
+
+def _varying_weights(labels: Any) -> InputError:
+    return InputError(
+        f"The weights vary within the groups {col.listing(labels)}. A weight belongs to a whole group: "
+        "give all its rows the same one."
+    )
+
+
+def _argument(
+    role: str, value: Any, table: col.Table, taken: Mapping[Hashable, Any]
+) -> tuple[Hashable, col.Column]:
+    """Read an argument that is a column name or an array. An array goes by its own name, or else its role."""
+    if isinstance(value, list | tuple) and value and len(value) != table.n_rows:
+        if len(value) == 1:
+            value = value[0]
+        elif role == "group" and all(isinstance(name, str) and table.has(name) for name in value):
+            raise _several_groups(value)
+    if isinstance(value, str) or (isinstance(value, int) and table.has(value)):
+        if table.has(value) or value not in (visible := caller_variables()):
+            if role == "group" and not table.has(value) and any(mark in str(value) for mark in "/+:"):
+                raise _several_groups(value)
+            return value, table.read(value)
+        return value, table.adopt(visible[value], value)
+    column = table.adopt(value, role)
+    if isinstance(column, np.ndarray):
+        raise _several_groups("a matrix") if role == "group" else InputError(f"{role} must be one column.")
+    name = getattr(value, "name", None)
+    name = name if isinstance(name, str) and name else role
+    # It may borrow a name only from a column with the same content, or new data would be misread.
+    while (name in taken or table.has(name)) and not column.equals(
+        taken[name] if name in taken else table.read(name)
+    ):
+        name = f"{name}_"
+    return name, column
+
+
+def _several_groups(given: Any) -> InputError:
+    return InputError(
+        f"{ONE_GROUP}, but got {given!r}. For nested groups, use the outer one or a column that combines them."
+    )
+
+
+def build_design(
+    data: Any,
+    response: str,
+    formulas: Mapping[str, str],
+    *,
+    expressions: Mapping[str, str] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    group: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    row_weights: bool = False,
+) -> Draft:
+    """Clean the data and evaluate a model's terms.
+
+    Parameters
+    ----------
+    response : str
+        The left side of the formula.
+    formulas : dict of str
+        Right-hand sides of linear formulas. Keys that start with "random" are not needed at level 0.
+    expressions : dict of str
+        Single expressions, numeric or categorical, such as the covariate of a smooth.
+    arguments : dict
+        Numeric per-row arguments, such as an offset: a column name, an array, or None to leave it out.
+    row_weights : bool
+        Whether weights may vary within a group; with a group they then become ``rows.columns["weights"]``.
+    """
+    table, visible = col.Table(data), caller_variables()
+    translator = Translator(table, visible)
+    response_code = translator.rewrite(response)
+    raw = translator.columns
+    reserved = set(raw)
+    roles: dict[str, Hashable] = {}
+    role_columns: dict[Hashable, col.Column] = {}
+    for role, value in {"group": group, "weights": weights, **(arguments or {})}.items():
+        if value is not None:
+            roles[role], column = _argument(role, value, table, raw | role_columns)
+            role_columns[roles[role]] = column
+    reserved |= set(role_columns)
+    terms = {key: parse_terms(translator.rewrite(text, reserved), text) for key, text in formulas.items()}
+    if terms.get("random") == ():
+        raise InputError(
+            f"random={formulas['random']!r} leaves no random effect; for independent rows use lqm."
+        )
+    named = {key: translator.rewrite(text) for key, text in (expressions or {}).items()}
+    numeric = {response_code: "response"}
+    for role in (role for role in roles if role != "group"):
+        code = translator.placeholder(roles[role], values=role_columns[roles[role]].array)
+        numeric[code] = role
+        named[role] = code
+    if table.n_rows is None:
+        raise table.unknown(response)
+
+    chosen = np.ones(table.n_rows, bool) if subset is None else subset_mask(subset, table, visible)
+    weight_column = role_columns.get(roles["weights"]) if "weights" in roles else None
+    keep, n_missing, notes = usable_rows(role_columns | raw, chosen, weight_column, missing)
+    frame = {name: col.simplify(col.take(column, keep)) for name, column in raw.items()}
+    index = table.row_labels(keep)
+
+    namespace = Namespace(translator.captured)
+    in_terms = [code for formula in terms.values() for term in formula for code in term]
+    if response_code in in_terms:
+        raise InputError(
+            f"The response {response!r} also stands among the terms; remove it from the right side."
+        )
+    variables = {
+        code: Variable(code, translator.label(code), translator.placeholders)
+        for code in [response_code, *in_terms, *named.values()]
+    }
+    values, contrasts = {}, {}
+    for code, variable in variables.items():
+        values[code], contrasts[code] = variable.fit(frame, namespace, numeric.get(code))
+        if variable.levels is not None:
+            notes += col.lookalike_notes(variable.levels, f"Levels of {variable.label!r}")
+    _check_response(values[response_code], variables[response_code].label)
+    linear = {key: plan_columns(terms[key], variables, values, contrasts, len(index)) for key in terms}
+
+    row_weight_values = values[named.pop("weights")] if "weights" in roles else None
+    if row_weight_values is not None and row_weight_values.min() < 0:
+        raise InputError(f"The weights must not be negative, but the lowest is {row_weight_values.min():g}.")
+    group_codes, labels = None, pd.Index([])
+    if "group" in roles:
+        groups = role_columns[roles["group"]]
+        group_codes, labels = _encode_groups(col.take(groups, keep), roles["group"])
+        notes += col.lookalike_notes(labels, f"Labels of the group {roles['group']!r}")
+        if weight_column is not None and keep is not None and not row_weights:
+            partly_zero = labels.isin(groups[chosen & (weight_column == 0).to_numpy(bool, na_value=False)])
+            if partly_zero.any():
+                raise _varying_weights(labels[partly_zero])
+
+    design = Design(
+        frame, index, np.empty(0, np.int64), variables, response_code, linear, named, namespace,
+        roles.get("group"), labels, roles.get("weights"), n_missing, tuple(notes),
+    )  # fmt: skip
+    evaluated = Values(
+        len(index),
+        {key: plan.build(values, len(index)) for key, plan in linear.items()},
+        {key: values[code] for key, code in named.items()},
+    )
+    return Draft(design, evaluated, values[response_code], group_codes, row_weight_values, row_weights)
+
+
+def _check_response(y: FloatArray, label: str) -> None:
+    if y.ndim != 1:
+        raise InputError(f"The response {label!r} must be one column, but has {y.shape[1]}.")
+    if y.min() == y.max():
+        raise InputError(
+            f"The response {label!r} is constant ({y[0]:g} in every row), so there is nothing to fit."
+        )
+
+
+def _encode_groups(groups: pd.Series, name: Hashable) -> tuple[IntArray, pd.Index]:
+    codes, labels = col.encode_levels(groups)
+    if len(labels) < 2:
+        raise InputError(
+            f"There is only one group in {name!r} ({col.listing(labels)}). At least two are needed; for "
+            "independent rows use lqm or nlrq without a group."
+        )
+    return codes, labels.rename(name)

@@ -1,0 +1,183 @@
+"""The design of a model: what its formulas mean, on the fitted rows and on new ones."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmixed.design import columns as col
+from qmixed.design.linear import LinearDesign
+from qmixed.design.namespace import Namespace
+from qmixed.design.variables import Variable
+from qmixed.exceptions import InputError, suggestion
+from qmixed.records import FloatArray, IntArray, Note, saveable
+
+
+@dataclass(frozen=True)
+class Values:
+    """The formulas and expressions of a model, evaluated on `n_rows` rows without gaps.
+
+    Attributes
+    ----------
+    matrices : dict of ndarray, shape (n_rows, columns)
+        One for each linear formula.
+    expressions : dict
+        A float array, or a Categorical with the fitted levels, for each expression and per-row argument.
+    """
+
+    n_rows: int
+    matrices: dict[str, FloatArray]
+    expressions: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """New data, evaluated. `complete` marks the rows without gaps, which the other fields describe."""
+
+    index: pd.Index
+    complete: Any
+    values: Values
+    groups: pd.Series | None
+    response: FloatArray | None
+
+
+@saveable
+@dataclass(frozen=True)
+class Design:
+    """Everything that ties a `Sample` to the user's table.
+
+    Attributes
+    ----------
+    frame : dict
+        The columns that the formulas name, on the fitted rows in the caller's order.
+    index : Index
+        The caller's labels of those rows.
+    order : ndarray, shape (n,)
+        Row i of the sample is row ``order[i]`` of the frame.
+    response, expressions
+        Codes of entries of `variables`.
+    linear : dict of LinearDesign
+        Those whose key starts with "random" are not needed at level 0.
+    group_name, group_labels
+        None and empty when no group was given.
+    """
+
+    frame: dict[Hashable, col.Column]
+    index: pd.Index
+    order: IntArray
+    variables: dict[str, Variable]
+    response: str
+    linear: dict[str, LinearDesign]
+    expressions: dict[str, str]
+    namespace: Namespace
+    group_name: Hashable | None
+    group_labels: pd.Index
+    weights_name: Hashable | None
+    n_missing: int
+    notes: tuple[Note, ...]
+
+    @property
+    def response_name(self) -> str:
+        return self.variables[self.response].label
+
+    def unsort(self, values: Any) -> Any:
+        """Put per-row values of the sample into the caller's order."""
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+    def covariates(self, level: int = 1, skip: Iterable[str] = ()) -> list[Hashable]:
+        """List the columns that prediction at `level` reads, the group aside."""
+        codes = self._codes(level, skip)
+        return list(dict.fromkeys(name for code in codes for name in self.variables[code].sources.values()))
+
+    def is_factor(self, name: Hashable) -> bool:
+        """Tell whether a column is used as a set of levels and not as a number."""
+        users = [variable for variable in self.variables.values() if name in variable.sources.values()]
+        declared = [
+            v for v in users if v.levels is not None and v.code.startswith(("C(", "factor(", "relevel("))
+        ]
+        return self.frame[name].dtype.kind not in "fi" or bool(declared)
+
+    def column(self, name: Hashable) -> col.Column:
+        """Return a column of the frame, or raise an error that suggests near names."""
+        if name not in self.frame:
+            raise InputError(
+                f"The model does not use a column {name!r}; it uses {col.listing(self.frame, 12)}."
+                + suggestion(name, self.frame)
+            )
+        return self.frame[name]
+
+    def _codes(self, level: int, skip: Iterable[str]) -> list[str]:
+        formulas = [design for key, design in self.linear.items() if level or not key.startswith("random")]
+        named = [code for key, code in self.expressions.items() if key not in skip]
+        return list(dict.fromkeys([*(code for design in formulas for code in design.codes), *named]))
+
+    def evaluate(
+        self, newdata: Any, level: int = 0, *, response: bool = False, skip: Iterable[str] = ()
+    ) -> NewRows:
+        """Evaluate the model's terms on new data, except the expressions named in `skip`.
+
+        At level 0 the matrices of random terms are zero, and neither their columns nor the group are read.
+        """
+        table = col.Table(_as_table(newdata, self.covariates(0, skip)), "newdata")
+        codes = self._codes(level, skip) + [self.response] * response
+        names = dict.fromkeys(name for code in codes for name in self.variables[code].sources.values())
+        raw = {name: table.read(name) for name in names}
+        groups = table.read(self.group_name) if level else None
+        if table.n_rows is None and table.names:
+            table.read(table.names[0])
+        complete = np.ones(table.n_rows or 0, bool)
+        for column in [*raw.values(), *([] if groups is None else [groups])]:
+            complete &= ~col.gaps(column)
+        n_rows = int(complete.sum())
+        keep = None if complete.all() else complete
+        if n_rows == 0:
+            return NewRows(table.row_labels(None), complete, Values(0, {}, {}), None, None)
+        frame = {name: col.simplify(col.take(column, keep)) for name, column in raw.items()}
+        values = {code: self.variables[code].transform(frame, self.frame, self.namespace) for code in codes}
+        matrices = {
+            key: design.build(values, n_rows)
+            if level or not key.startswith("random")
+            else np.zeros((n_rows, len(design.names)))
+            for key, design in self.linear.items()
+        }
+        expressions = {key: values[code] for key, code in self.expressions.items() if key not in skip}
+        return NewRows(
+            table.row_labels(None),
+            complete,
+            Values(n_rows, matrices, expressions),
+            None if groups is None else col.take(groups, keep),
+            values[self.response] if response else None,
+        )
+
+    def group_codes(self, groups: pd.Series) -> IntArray:
+        """Return each label's position among the fitted groups, or -1."""
+        codes, labels = pd.factorize(groups)
+        known = self.group_labels
+        if labels.dtype != known.dtype:
+            known, labels = known.astype(object), pd.Index(labels.tolist(), dtype=object)
+        return known.get_indexer(labels)[codes]
+
+
+def _as_table(newdata: Any, covariates: list[Hashable]) -> Any:
+    """Read one row given as a Series or a dict of scalars, and a plain matrix with a column per covariate."""
+    if isinstance(newdata, pd.Series):
+        is_row = all(name in newdata.index for name in covariates)
+        return newdata.to_frame().T.infer_objects() if is_row else newdata.to_frame()
+    if isinstance(newdata, dict) and not all(map(col.is_vector, newdata.values())):
+        n_rows = max((len(value) for value in newdata.values() if col.is_vector(value)), default=1)
+        return {name: value if col.is_vector(value) else [value] * n_rows for name, value in newdata.items()}
+    if isinstance(newdata, list) or (isinstance(newdata, np.ndarray) and not newdata.dtype.names):
+        if len(newdata) and isinstance(newdata[0], dict):
+            return pd.DataFrame(newdata)
+        matrix = np.asarray(newdata)
+        matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 and len(covariates) == 1 else np.atleast_2d(matrix)
+        if matrix.ndim != 2 or matrix.shape[1] != len(covariates):
+            raise InputError(
+                f"An array as newdata needs the columns {col.listing(covariates, 12)}, but has shape {matrix.shape}."
+            )
+        return pd.DataFrame(matrix, columns=covariates)
+    return newdata

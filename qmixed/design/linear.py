@@ -1,0 +1,176 @@
+"""The design matrix of one linear formula: patsy chooses the coding, which is then kept as plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from qmixed.design.columns import listing
+from qmixed.design.variables import Variable
+from qmixed.exceptions import InputError
+from qmixed.records import FloatArray, saveable
+
+MAX_CELLS = 2**30
+MAX_COLUMNS = 5000
+_RANK_TOLERANCE = 1e-9
+
+#: Each term as the codes of the variables that it multiplies; the intercept has none.
+Terms = tuple[tuple[str, ...], ...]
+
+
+@lru_cache(maxsize=256)
+def _parse(code: str) -> Terms:
+    description = patsy.ModelDesc.from_formula(code)
+    if description.lhs_termlist:
+        raise patsy.PatsyError("only one ~ is allowed")
+    return tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist)
+
+
+def parse_terms(code: str, text: str) -> Terms:
+    """Expand the rewritten formula `code`; `text` is what the user wrote."""
+    try:
+        return _parse(code)
+    except (patsy.PatsyError, SyntaxError) as error:
+        reason = getattr(error, "message", error)
+        raise InputError(f"The formula terms {text!r} cannot be read: {reason}.") from None
+
+
+@saveable
+@dataclass(frozen=True)
+class LinearDesign:
+    """How variables become columns.
+
+    Attributes
+    ----------
+    names : list of str
+        The label of each column.
+    terms : dict
+        Each term's label, and the start and stop of its columns.
+    products : list
+        Runs of columns, each a product of variables given as (code, contrast matrix or None).
+    """
+
+    names: list[str]
+    terms: dict[str, tuple[int, int]]
+    products: list[list[tuple[str, FloatArray | None]]]
+
+    @property
+    def codes(self) -> list[str]:
+        """The variables that the columns use."""
+        return list(dict.fromkeys(code for product in self.products for code, _ in product))
+
+    def build(self, values: Mapping[str, Any], n_rows: int) -> FloatArray:
+        """Return the matrix, shape (n_rows, columns), from the values of the variables."""
+        matrix = np.empty((n_rows, len(self.names)))
+        start = 0
+        for product in self.products:
+            block = np.ones((1, 1))
+            for code, contrast in product:
+                if contrast is None:
+                    part = values[code].reshape(n_rows, -1)
+                else:  # The added row serves code -1, a gap.
+                    part = np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[values[code].codes]
+                # As in patsy and R, the first variable's columns vary fastest.
+                block = (part[:, :, None] * block[:, None, :]).reshape(n_rows, -1)
+            matrix[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        return matrix
+
+
+def plan_columns(
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    values: Mapping[str, Any],
+    contrasts: Mapping[str, Any],
+    n_rows: int,
+) -> LinearDesign:
+    """Choose the coding of `terms`, given each variable's values on the fitted rows."""
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    _check_size(terms, variables, values, n_rows)
+    # One row tells patsy all it needs: the levels and the widths.
+    example = {}
+    for code in codes:
+        value, label = values[code], variables[code].label
+        if isinstance(value, pd.Categorical):
+            levels = value.categories.tolist()
+            if len(levels) < 2:
+                raise InputError(
+                    f"The factor {label!r} has only the level {listing(levels)}; drop it from the formula."
+                )
+            example[label] = patsy.builtins.C(levels[:1], contrasts[code], levels)
+        else:
+            example[label] = value[:1]
+    lookups = {code: patsy.LookupFactor(variables[code].label) for code in codes}
+    code_of = {lookup: code for code, lookup in lookups.items()}
+    try:
+        termlist = list(dict.fromkeys(patsy.Term([lookups[code] for code in term]) for term in terms))
+        (info,) = patsy.design_matrix_builders([termlist], lambda: iter([example]), patsy.EvalEnvironment([]))
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
+        raise InputError(f"The formula cannot be coded: {getattr(error, 'message', error)}.") from None
+    products = [
+        [
+            (
+                code_of[factor],
+                part.contrast_matrices[factor].matrix if factor in part.contrast_matrices else None,
+            )
+            for factor in part.factors
+        ]
+        for parts in info.term_codings.values()
+        for part in parts
+    ]
+    spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
+    return LinearDesign(list(info.column_names), spans, products)
+
+
+def _check_size(
+    terms: Terms, variables: Mapping[str, Variable], values: Mapping[str, Any], n_rows: int
+) -> None:
+    def width(code: str) -> int:
+        levels = variables[code].levels
+        return values[code].size // n_rows if levels is None else len(levels) - 1
+
+    widths = {term: int(np.prod([float(width(code)) for code in term])) for term in terms}
+    total = sum(widths.values())
+    if total > MAX_COLUMNS or total * n_rows > MAX_CELLS:
+        widest = ":".join(variables[code].label for code in max(widths, key=widths.__getitem__))
+        raise InputError(
+            f"The formula gives about {total:,} columns for {n_rows:,} rows; the limits are {MAX_COLUMNS:,} columns "
+            f"and {MAX_CELLS:,} cells. Its widest term is {widest}. A factor that identifies subjects belongs "
+            "in group=."
+        )
+
+
+def check_full_rank(matrix: FloatArray, names: list[str], what: str) -> None:
+    """Raise `InputError`, naming the columns, if `matrix` has an empty or a collinear one."""
+    n_rows, width = matrix.shape
+    if n_rows < width:
+        raise InputError(
+            f"There are fewer rows ({n_rows}) than parameters ({width} {what}). Simplify the model."
+        )
+    gram = matrix.T @ matrix
+    lengths = np.sqrt(np.diag(gram))
+    if not np.isfinite(lengths).all():
+        raise InputError(
+            f"The {what} {listing(np.array(names)[~np.isfinite(lengths)])} overflow; rescale them."
+        )
+    if not lengths.all():
+        raise InputError(
+            f"The {what} {listing(np.array(names)[lengths == 0])} are zero in every row, as for an empty cell of an "
+            "interaction. Drop the term, or merge levels."
+        )
+    if width < 2 or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-10:
+        return
+    triangle = np.linalg.qr(matrix / lengths, mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
+    if len(dependent):
+        first = dependent[0]
+        loadings = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        partners = np.array(names[:first])[np.abs(loadings) > 1e-6]
+        raise InputError(
+            f"The {what} are collinear: {names[first]!r} is a linear combination of {listing(partners, 8)}. "
+            "Drop one of these terms or, if an interaction has an empty cell, merge levels."
+        )

@@ -1,0 +1,152 @@
+"""The cluster bootstrap and the bag of little bootstraps, for any solver that takes group weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from qmixed.control import Control, check_count
+from qmixed.exceptions import EstimationError, InputError
+from qmixed.inference.draws import Resample, bootstrap_resamples, little_resamples
+from qmixed.inference.parallel import run_tasks
+from qmixed.inference.uncertainty import Resampled
+from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, OptimizerRecord, Sample, Solver, saveable
+
+MAX_REPLICATES = 100_000
+_ROWS_PER_BATCH = 4000
+
+
+@saveable
+@dataclass(frozen=True)
+class BootstrapOptions(Control):
+    """`n_boot` replicates from `seed`, in `n_jobs` threads or workers (by default, all)."""
+
+    n_boot: int = 200
+    seed: int = DEFAULT_SEED
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_boot", self.n_boot, 2)
+        check_count("seed", self.seed, -(2**31))
+        if self.n_boot > MAX_REPLICATES:
+            raise InputError(f"n_boot={self.n_boot} is above the limit of {MAX_REPLICATES:,}.")
+        if self.n_jobs is not None and not (isinstance(self.n_jobs, int | np.integer) and self.n_jobs != 0):
+            raise InputError(
+                f"n_jobs must be a positive count, -1 for all cores, or None, not {self.n_jobs!r}."
+            )
+
+
+@saveable
+@dataclass(frozen=True)
+class LittleBootstrapOptions(BootstrapOptions):
+    """`n_boot` replicates in each of `n_subsets` disjoint subsets of `subset_size` groups."""
+
+    n_boot: int = 50
+    n_subsets: int | None = None
+    subset_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in (("n_subsets", 1), ("subset_size", 2)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+
+    def partition(self, n_groups: int) -> tuple[int, int]:
+        """Return the number of subsets and their size. The default size, m^0.7, is that of Kleiner et al."""
+        size = self.subset_size or min(ceil(n_groups**0.7), n_groups // (self.n_subsets or 1))
+        count = self.n_subsets or min(n_groups // size, 10)
+        if size < 2 or not 0 < count * size <= n_groups:
+            raise InputError(
+                f"{max(count, 1)} disjoint subsets of {max(size, 2)} groups need more than the {n_groups} there "
+                "are; lower n_subsets or subset_size."
+            )
+        return count, size
+
+
+def _rank(matrix: FloatArray) -> int:
+    gram = matrix.T @ matrix
+    lengths = np.sqrt(gram.diagonal()) + 1e-150
+    return int((np.linalg.eigvalsh(gram / lengths / lengths[:, None]) > 1e-14).sum())
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """What every worker needs: the sample, and a solver for each quantile."""
+
+    sample: Sample
+    solvers: dict[float, Solver]
+    rank: int
+
+
+def _refit(shared: _Refit, resample: Resample) -> list[Estimate | str]:
+    """Fit one resample at every quantile; a failure is returned as its reason."""
+    groups, counts = resample
+    part = shared.sample.take_groups(groups)
+    part = Sample(part.y, part.rows, part.group_offsets, part.group_weights * counts)
+    if _rank(part.X) < shared.rank:
+        return ["a coefficient could not be estimated, as when a rare level is lost"] * len(shared.solvers)
+    return [_attempt(solver, part, tau) for tau, solver in shared.solvers.items()]
+
+
+def _attempt(solver: Solver, sample: Sample, tau: float) -> Estimate | str:
+    try:
+        estimate = solver(sample, tau)
+    except (EstimationError, InputError, np.linalg.LinAlgError) as error:
+        return str(error).rstrip(".")
+    if not np.isfinite(estimate.params).all():
+        return "the estimate was not finite"
+    record = estimate.optimizer
+    return replace(
+        estimate, optimizer=OptimizerRecord(record.method, record.converged, record.iterations, ""), notes=()
+    )
+
+
+def resample(
+    sample: Sample, solvers: dict[float, Solver], options: BootstrapOptions, unit: str
+) -> list[Resampled]:
+    """Refit each quantile on the same resamples. `unit` is "groups" or "rows", for the description."""
+    n_boot, seed = int(options.n_boot), int(options.seed)
+    if isinstance(options, LittleBootstrapOptions):
+        n_blocks, size = options.partition(sample.n_groups)
+        resamples = little_resamples(sample.n_groups, n_blocks, size, n_boot, seed)
+        most_df = n_blocks * (size - 1)
+        method = (
+            f"bag of little bootstraps, {n_blocks} subsets of {size} {unit} with {n_boot} replicates each"
+        )
+    else:
+        n_blocks, resamples, most_df = 1, bootstrap_resamples(sample.n_groups, n_boot, seed), n_boot - 1
+        method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
+    outcomes = run_tasks(
+        _refit, _Refit(sample, solvers, _rank(sample.X)), resamples, n_blocks * n_boot,
+        n_jobs=options.n_jobs, batch_size=min(max(_ROWS_PER_BATCH // len(sample.y), 1), ceil(n_boot / 8)),
+        label="bootstrap",
+    )  # fmt: skip
+    return [
+        _collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
+    ]
+
+
+def _collect(outcomes: Sequence[Any], n_boot: int, most_df: int, description: str) -> Resampled:
+    reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    fits = [None if isinstance(outcome, str) else outcome for outcome in outcomes]
+    blocks = [fits[start : start + n_boot] for start in range(0, len(fits), n_boot)]
+    freedom = sum(max(sum(map(bool, block)) - 1, 0) for block in blocks)
+    notes = []
+    if reasons:
+        failed = f"{len(reasons)} of {len(fits)} bootstrap replicates failed"
+        commonest = max(dict.fromkeys(reasons), key=reasons.count)
+        if freedom == 0:
+            raise EstimationError(f"{failed}, too many for standard errors: {commonest}.")
+        notes.append(Note(f"{failed} and were left out: {commonest}.", "InferenceWarning"))
+    stopped = sum(not fit.optimizer.converged for fit in fits if fit)
+    if stopped:
+        category = "InferenceWarning" if stopped > len(fits) / 2 else None
+        notes.append(
+            Note(
+                f"{stopped} of {len(fits)} bootstrap replicates stopped at an iteration limit; they are kept.",
+                category,
+            )
+        )
+    return Resampled(blocks, min(freedom, most_df), description, tuple(notes))

@@ -1,0 +1,244 @@
+"""The searches of Geraci (2014, section 4), written once and run in two ways.
+
+Called from a kernel, a search is compiled whole, which suits small data. Called from Python, the same code spreads
+each evaluation over threads and can be interrupted between two of them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload, register_jitable
+
+from qmixed import threads
+from qmixed.kernels.grid_likelihood import GRADIENT, NEW_THETA, SAME_THETA, Problem, integrate_groups
+from qmixed.kernels.jit import kernel
+from qmixed.records import FloatArray
+
+_EPS = float(np.finfo(float).eps)
+SCALE_TOLERANCE = _EPS**0.25
+_GOLDEN = (3 - 5**0.5) / 2
+_UNUSABLE = 1e35
+_BLOCK_WORK = 400_000
+
+jitable = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
+
+
+class Loss(NamedTuple):
+    """The slopes of the check loss on either side of zero, and tau (1 - tau)."""
+
+    slopes: tuple[float, float]
+    constant: float
+
+
+class Settings(NamedTuple):
+    """The options of `LQMMControl`; `offset` is added to the objective where Nelder-Mead sets its tolerance."""
+
+    step: float
+    contraction: float
+    expansion: float
+    reset_step: bool
+    check_theta: bool
+    tolerance: float
+    theta_tolerance: float
+    max_trials: int
+    offset: float
+
+
+def integrate(
+    problem: Problem,
+    theta: FloatArray,
+    scale: float,
+    slopes: tuple[float, float],
+    task: int,
+    gradient: FloatArray,
+) -> tuple[float, float]:
+    """Apply `integrate_groups` to all groups."""
+    blocks = threads.group_blocks(problem.group_offsets, _BLOCK_WORK * 8 // (len(problem.node_weights) + 16))
+
+    def work(first: int, stop: int) -> tuple[float, float, FloatArray]:
+        part = np.empty_like(theta)
+        return (*integrate_groups(problem, first, stop, theta, scale, slopes, task, part), part)
+
+    values, counts, parts = zip(*threads.map_blocks(work, blocks), strict=True)
+    if task == GRADIENT:
+        gradient[:] = sum(parts)
+    return sum(values), sum(counts)
+
+
+@overload(integrate, strict=False, jit_options={"no_cfunc_wrapper": True})
+def _integrate_compiled(problem: Any, theta: Any, scale: Any, slopes: Any, task: Any, gradient: Any) -> Any:
+    def whole(problem: Any, theta: Any, scale: Any, slopes: Any, task: Any, gradient: Any) -> Any:
+        return integrate_groups(
+            problem, np.int64(0), len(problem.group_weights), theta, scale, slopes, task, gradient
+        )
+
+    return whole
+
+
+@jitable
+def objective(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, task: int, gradient: FloatArray
+) -> float:
+    """Return the negative log-likelihood, or a huge number where it is not finite."""
+    value, rows = integrate(problem, theta, scale, loss.slopes, task, gradient)
+    value -= rows * np.log(loss.constant / scale)
+    return value if abs(value) < _UNUSABLE else _UNUSABLE
+
+
+@jitable
+def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss) -> float:
+    """Minimise over the scale on (eps, `highest`) by Brent's (1973) golden sections and parabolas."""
+    low, high = _EPS, highest
+    best = second = third = low + _GOLDEN * (high - low)
+    f_best = f_second = f_third = objective(problem, theta, best, loss, np.int64(NEW_THETA), theta)
+    step = earlier_step = 0.0
+    while True:
+        middle = (low + high) / 2
+        least = _EPS**0.5 * abs(best) + SCALE_TOLERANCE / 3
+        if not abs(best - middle) > 2 * least - (high - low) / 2:
+            return best
+        numerator = denominator = limit = 0.0
+        if abs(earlier_step) > least:
+            left, right = (best - second) * (f_best - f_third), (best - third) * (f_best - f_second)
+            numerator, denominator = (best - third) * right - (best - second) * left, 2 * (right - left)
+            numerator, denominator = (-numerator if denominator > 0 else numerator), abs(denominator)
+            limit, earlier_step = earlier_step, step
+        inside = denominator * (low - best) < numerator < denominator * (high - best)
+        if inside and abs(numerator) < abs(0.5 * denominator * limit):
+            step = numerator / denominator
+            if best + step - low < 2 * least or high - (best + step) < 2 * least:
+                step = least if best < middle else -least
+        else:
+            earlier_step = (high if best < middle else low) - best
+            step = _GOLDEN * earlier_step
+        trial = best + (step if abs(step) >= least else least if step > 0 else -least)
+        f_trial = objective(problem, theta, trial, loss, np.int64(SAME_THETA), theta)
+        if f_trial <= f_best:
+            low, high = (low, best) if trial < best else (best, high)
+            third, f_third, second, f_second, best, f_best = second, f_second, best, f_best, trial, f_trial
+        else:
+            low, high = (trial, high) if trial < best else (low, trial)
+            if f_trial <= f_second or second == best:
+                third, f_third, second, f_second = second, f_second, trial, f_trial
+            elif f_trial <= f_third or third == best or third == second:  # noqa: SIM109
+                third, f_third = trial, f_trial
+
+
+@jitable
+def _gradient_round(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Settings
+) -> tuple[float, int]:
+    """Move `theta` downhill at a fixed scale; return the objective and the trials used, or -1 if they ran out."""
+    gradient, trial = np.empty(len(theta)), np.empty(len(theta))
+    value = objective(problem, theta, scale, loss, np.int64(NEW_THETA), gradient)
+    objective(problem, theta, scale, loss, np.int64(GRADIENT), gradient)
+    step = settings.step
+    for trials in range(settings.max_trials):
+        settled = True
+        for i in range(len(theta)):
+            trial[i] = theta[i] - step * gradient[i]
+            settled = settled and abs(trial[i] - theta[i]) < settings.theta_tolerance
+        trial_value = objective(problem, trial, scale, loss, np.int64(NEW_THETA), gradient)
+        if trial_value > value:
+            step *= settings.contraction
+        elif value - trial_value < settings.tolerance and (settled or not settings.check_theta):
+            return value, trials + 1
+        else:
+            for i in range(len(theta)):
+                theta[i] = trial[i]
+            value = trial_value
+            objective(problem, theta, scale, loss, np.int64(GRADIENT), gradient)
+            step = settings.step if settings.reset_step else step * settings.expansion
+    return value, -1
+
+
+@jitable
+def _blend(target: FloatArray, share: float, first: FloatArray, second: FloatArray) -> None:
+    for i in range(len(target)):
+        target[i] = share * first[i] + (1 - share) * second[i]
+
+
+@jitable
+def _simplex_round(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Settings
+) -> tuple[float, int]:
+    """Nash's (1990) Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1 at the limit."""
+    n, fresh = len(theta), np.int64(NEW_THETA)
+    vertices, values = np.empty((n + 1, n)), np.empty(n + 1)
+    centroid, trial = np.empty(n), np.empty(n)
+    step = 0.0
+    for i in range(n):
+        step = max(step, 0.1 * abs(theta[i]))
+    step = step if step > 0 else 0.1
+    for vertex in range(n + 1):
+        for i in range(n):
+            vertices[vertex, i] = theta[i] + step * (vertex == i + 1)
+        values[vertex] = objective(problem, vertices[vertex], scale, loss, fresh, trial)
+    tolerance = _EPS**0.5 * (abs(values[0] + settings.offset) + _EPS**0.5)
+    evaluations, size, best = n + 1, n * step, 0
+    while True:
+        worst = best
+        for vertex in range(n + 1):
+            best = vertex if values[vertex] < values[best] else best
+            worst = vertex if values[vertex] > values[worst] else worst
+        f_best, f_worst = values[best], values[worst]
+        if f_worst <= f_best + tolerance:
+            break
+        for i in range(n):
+            total = -vertices[worst, i]
+            for vertex in range(n + 1):
+                total += vertices[vertex, i]
+            centroid[i] = total / n
+        replaced = vertices[worst]
+        _blend(trial, 2.0, centroid, replaced)
+        f_reflected = objective(problem, trial, scale, loss, fresh, trial)
+        if f_reflected < f_worst:
+            _blend(replaced, 1.0, trial, trial)
+            values[worst] = f_reflected
+        # Beyond a reflection that beat the best vertex, and otherwise back towards the centroid.
+        _blend(trial, 2.0 if f_reflected < f_best else 0.5, replaced, centroid)
+        f_trial = objective(problem, trial, scale, loss, fresh, trial)
+        evaluations += 2
+        if f_trial < values[worst]:
+            _blend(replaced, 1.0, trial, trial)
+            values[worst] = f_trial
+        elif f_reflected >= f_worst:
+            new_size = 0.0
+            for vertex in range(n + 1):
+                for i in range(n):
+                    vertices[vertex, i] = 0.5 * (vertices[vertex, i] - vertices[best, i]) + vertices[best, i]
+                    new_size += abs(vertices[vertex, i] - vertices[best, i])
+            if not new_size < size:
+                break
+            size = new_size
+            if evaluations <= settings.max_trials:
+                for vertex in range(n + 1):
+                    if vertex != best:
+                        values[vertex] = objective(problem, vertices[vertex], scale, loss, fresh, trial)
+                evaluations += n
+                continue
+        if evaluations > settings.max_trials:
+            break
+    _blend(theta, 1.0, vertices[best], vertices[best])
+    return values[best], evaluations if evaluations <= settings.max_trials else -1
+
+
+@kernel
+def gradient_search(
+    problem: Problem, theta: FloatArray, scale: float, losses: tuple[Loss, Loss], settings: Settings
+) -> tuple[float, float, int]:
+    """One round of `gs`: move `theta` in place, then the scale.
+
+    Returns the log-likelihood before the scale moved, the new scale, and the trials used (-1 if they ran out).
+    """
+    value, trials = _gradient_round(problem, theta, scale, losses[0], settings)
+    return -value, _scale_step(problem, theta, 10 * scale, losses[1]), trials
+
+
+@kernel
+def simplex_search(
+    problem: Problem, theta: FloatArray, scale: float, losses: tuple[Loss, Loss], settings: Settings
+) -> tuple[float, float, int]:
+    """One round of `df`, as `gradient_search` is one of `gs`."""
+    value, trials = _simplex_round(problem, theta, scale, losses[1], settings)
+    return -value, _scale_step(problem, theta, 1000 * scale, losses[1]), trials

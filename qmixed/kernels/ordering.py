@@ -1,0 +1,39 @@
+"""Sorting rows by group, and canonically within each."""
+
+import numpy as np
+
+from qmixed.kernels.jit import kernel
+from qmixed.records import FloatArray, IntArray
+
+
+@kernel
+def _place_rows(codes: IntArray, keys: FloatArray, starts: IntArray, ends: IntArray, order: IntArray) -> None:
+    """Append each row to its group, then sort each group by key (Shell's method) with ties in input order."""
+    for row in range(len(codes)):
+        order[ends[codes[row]]] = row
+        ends[codes[row]] += 1
+    for group in range(len(ends)):
+        first, stop = starts[group], ends[group]
+        gap = 1
+        while 9 * gap < stop - first:
+            gap = 3 * gap + 1
+        while gap > 0:
+            for position in range(first + gap, stop):
+                row = order[position]
+                slot = position
+                while slot - gap >= first:
+                    other = order[slot - gap]
+                    if keys[other] < keys[row] or (keys[other] == keys[row] and other < row):
+                        break
+                    order[slot] = other
+                    slot -= gap
+                order[slot] = row
+            gap //= 3
+
+
+def order_by_group(codes: IntArray, keys: FloatArray, n_groups: int) -> tuple[IntArray, IntArray]:
+    """Return the row order, shape (n,), and the offsets of the groups in it, shape (n_groups + 1,)."""
+    offsets = np.concatenate(([0], np.cumsum(np.bincount(codes, minlength=n_groups))))
+    order = np.empty(len(codes), np.int64)
+    _place_rows(np.require(codes, requirements="CW"), keys, offsets, offsets[:-1].copy(), order)
+    return order, offsets

@@ -1,0 +1,261 @@
+"""Linear quantile mixed models (Geraci and Bottai 2014)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from qmixed import covariance as structures
+from qmixed import quadrature, threads
+from qmixed.control import check_count, check_number
+from qmixed.design.arrays import table_from_arrays
+from qmixed.design.builder import build_design
+from qmixed.design.columns import is_vector
+from qmixed.design.syntax import split_formula, split_random
+from qmixed.exceptions import InputError, check_choice
+from qmixed.inference.sandwich import exact_sandwich
+from qmixed.models import checks
+from qmixed.models.base import QuantileModel
+from qmixed.records import AnalyticCovariance, Estimate, Note, Sample, Solver, saveable
+from qmixed.results.lqmm import LQMMResults
+from qmixed.solvers.exact import ExactControl, fit_exact
+from qmixed.solvers.exact_likelihood import exact_loglike
+from qmixed.solvers.grid import NODE_VARIANCE, GridModel, GridSolver, LQMMControl, grid_loglike, least_squares
+from qmixed.solvers.grid_check import grid_failure_notes
+from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
+
+_METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "exact likelihood"}
+
+
+@saveable
+@dataclass(frozen=True)
+class ExactSolver:
+    """Fits by the exact likelihood."""
+
+    structure: str
+    effect_law: str
+    control: ExactControl
+    start: dict[str, Any]
+    method: str = "exact"
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        return fit_exact(
+            sample, tau, structure=self.structure, effect_law=self.effect_law, control=self.control,
+            start=self.start or None,
+        )  # fmt: skip
+
+
+@saveable
+class LQMM(QuantileModel):
+    """The linear quantile mixed model: the tau-quantile of y given the group's effects u is ``x'beta + z'u``.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : array, shape (n, p)
+        No intercept is added.
+    groups : array, shape (n,)
+    exog_re : array, shape (n, q), optional
+        By default a random intercept.
+    covariance, nK, type, rule, weights, missing
+        As in `qmixed.lqmm`.
+    """
+
+    title = "Linear quantile mixed model"
+    _results_class = LQMMResults
+
+    def __init__(
+        self, endog: Any, exog: Any, groups: Any, exog_re: Any = None, *, covariance: str = "pdDiag", nK: int = 7,
+        type: str = "normal", rule: int = 1, weights: Any = None, missing: str = "drop",
+    ) -> None:  # fmt: skip
+        data, formula, random = table_from_arrays(endog, exog, exog_re)
+        self._define(
+            formula, data, random, GridModel(covariance, type, nK, rule), groups, weights, None, missing
+        )
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
+        nK: int = 7, type: str = "normal", rule: int = 1, weights: Any = None, subset: Any = None,
+        missing: str = "drop", groups: Any = None, re_formula: str | None = None,
+    ) -> Self:  # fmt: skip
+        """Build the model as `qmixed.lqmm` does. `groups` and `re_formula` are MixedLM's names for `group` and `random`."""
+        if (groups is not None and group is not None) or (re_formula is not None and random != "~1"):
+            raise InputError(
+                "groups and re_formula are other names for group and random; give only one of each."
+            )
+        model, grid = cls._blank(), GridModel(covariance, type, nK, rule)
+        model._define(
+            formula,
+            data,
+            re_formula or random,
+            grid,
+            groups if group is None else group,
+            weights,
+            subset,
+            missing,
+        )
+        return model
+
+    def _define(
+        self,
+        formula: str,
+        data: Any,
+        random: str,
+        grid: GridModel,
+        group: Any,
+        weights: Any,
+        subset: Any,
+        missing: str,
+    ) -> None:
+        check_choice("covariance", grid.structure, structures.STRUCTURES)
+        check_choice("type", grid.effect_law, NODE_VARIANCE)
+        check_count("nK", grid.points, 2)
+        check_choice("rule", grid.rule, (1, 2, 3, 4))
+        if grid.effect_law == "robust" and grid.structure not in ("pdIdent", "pdDiag"):
+            raise InputError(
+                f"type='robust' has independent effects: use covariance 'pdIdent' or 'pdDiag', not {grid.structure!r}."
+            )
+        response, fixed = split_formula(formula)
+        self.random, group = split_random(random, group)
+        self._grid = grid
+        draft = build_design(
+            data,
+            response,
+            {"fixed": fixed, "random": self.random},
+            group=group,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
+        self._attach(formula, draft)
+
+    def fit(
+        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
+    ) -> Any:
+        """Fit one quantile, for `LQMMResults`, or a sequence of them, for a `QuantileProcess`; see `qmixed.lqmm`."""
+        named = control.get("method") if isinstance(control, Mapping) else getattr(control, "method", None)
+        if None not in (method, named) and method != named:
+            raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
+        method = next(
+            choice
+            for choice in (method, named, "exact" if isinstance(control, ExactControl) else "gs")
+            if choice is not None
+        )
+        check_choice("method", method, _METHODS)
+        if isinstance(control, Mapping):
+            control = {name: value for name, value in control.items() if name != "method"}
+        grid, values = self._grid, self._read_start(start)
+        if method == "exact":
+            if "theta_z" in values:
+                values["cov_re"] = grid.cov_re(values.pop("theta_z"), len(self.effect_names))
+            return self._fit(
+                tau, ExactSolver(grid.structure, grid.effect_law, ExactControl.coerce(control), values)
+            )
+        if "cov_re" in values:
+            values["theta_z"] = grid.theta_z(values.pop("cov_re"))
+        return self._fit(
+            tau, self._grid_solver(checks.read_quantiles(tau), method, values, LQMMControl.coerce(control))
+        )
+
+    def _grid_solver(
+        self, taus: list[float], method: str, start: dict[str, Any], control: LQMMControl
+    ) -> GridSolver:
+        grid = self._grid
+        quadrature.grid(
+            len(self.effect_names), grid.points, grid.effect_law, grid.rule
+        )  # Refuses one too large.
+        if control.startQR:
+            with threads.single_threaded_blas:
+                first = fit_lqm_search(self.sample, taus[0] if len(taus) == 1 else 0.5, control=LQMControl())
+            start = {"params": first.params, "scale": first.scale} | start
+        control = replace(control, LP_step=control.LP_step or float(self.sample.y.std(ddof=1)))
+        return GridSolver("df" if grid.structure == "pdCompSymm" else method, grid, control, start)
+
+    def _read_start(self, start: Any) -> dict[str, Any]:
+        """Read what `checks.read_start` does, and also "theta_z" and R's whole theta."""
+        names, structure = self.param_names, self._grid.structure
+        n_theta_z = structures.n_parameters(structure, len(self.effect_names))
+        if is_vector(start) and len(start) == len(names) + n_theta_z:
+            start = {"params": list(start)[: len(names)], "theta_z": list(start)[len(names) :]}
+        own = {}
+        if isinstance(start, Mapping) and "theta_z" in start:
+            if "cov_re" in start:
+                raise InputError("start gives both theta_z and cov_re; give one.")
+            start = dict(start)
+            own["theta_z"] = checks.read_numbers(start.pop("theta_z"), (n_theta_z,), "start['theta_z']")
+        defaults = None if start is None else least_squares(self.sample)
+        return checks.read_start(start, names, self.effect_names, structure, defaults) | own
+
+    def loglike(
+        self, params: Any, cov_re: Any = None, scale: Any = None, tau: float = 0.5, *, theta_z: Any = None,
+        method: str = "gs",
+    ) -> float:  # fmt: skip
+        """Return the log-likelihood at given parameters.
+
+        Parameters
+        ----------
+        params : array, Series or dict
+            The fixed effects, in order or by label.
+        cov_re, theta_z
+            The covariance of the random effects, or R's parameters of its root; give one. Under pdSymm and
+            pdCompSymm several roots give one covariance, and the grid tells them apart: use `theta_z` to match a fit.
+        scale, tau : float
+        method : {"gs", "df", "exact"}
+            On the model's grid, or by the exact integral.
+        """
+        check_choice("method", method, _METHODS)
+        check_number("scale", scale)
+        check_number("tau", tau, 0, 1)
+        if (cov_re is None) == (theta_z is None):
+            raise InputError("Give either cov_re or theta_z.")
+        grid, names, scale, tau = self._grid, self.effect_names, float(scale), float(tau)
+        params = checks.read_params(params, self.param_names, "params")
+        if theta_z is None:
+            cov_re = checks.read_cov_re(cov_re, names, grid.structure, "cov_re")
+            theta_z = grid.theta_z(cov_re)
+        else:
+            theta_z = checks.read_numbers(
+                theta_z, (structures.n_parameters(grid.structure, len(names)),), "theta_z"
+            )
+            cov_re = grid.cov_re(theta_z, len(names))
+        if method != "exact":
+            return grid_loglike(self.sample, tau, grid, np.concatenate([params, theta_z]), scale)
+        by_group, _ = exact_loglike(self.sample, tau, params, cov_re, scale, effect_law=grid.effect_law)
+        return float(self.sample.group_weights @ by_group)
+
+    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
+        notes, grid = super()._notes(solver, estimate), self._grid
+        if solver.method != "exact":
+            nodes = quadrature.grid(1, grid.points, grid.effect_law, grid.rule).nodes / np.sqrt(
+                NODE_VARIANCE[grid.effect_law]
+            )
+            notes += grid_failure_notes(self.sample, estimate, nodes, self.effect_names)
+        return notes
+
+    def _cov_types(self, solver: Any) -> tuple[str, ...]:
+        return ("sandwich",) * (solver.method == "exact") + super()._cov_types(solver)
+
+    def _analytic(self, cov_type: str, solver: Any, estimate: Estimate) -> AnalyticCovariance:
+        return exact_sandwich(self.sample, estimate, structure=solver.structure, effect_law=solver.effect_law)
+
+    def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
+        return solver if solver.method == "exact" else solver.for_replicates(self.sample)
+
+    def _likelihood_kind(self, solver: Any) -> str:
+        return (
+            "exact"
+            if solver.method == "exact"
+            else f"grid with nK={self._grid.points}, rule {self._grid.rule}"
+        )
+
+    def _describe(self, solver: Any) -> list[tuple[str, str]]:
+        grid = self._grid
+        law = "normal" if grid.effect_law == "normal" else "Laplace (robust)"
+        detail = "" if solver.method == "exact" else f" on a {self._likelihood_kind(solver)}"
+        return [
+            ("Formula", self.formula),
+            ("Random", f"~{self.random}, {grid.structure}, {law}"),
+            ("Method", f"{solver.method}, {_METHODS[solver.method]}{detail}"),
+        ]

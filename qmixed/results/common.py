@@ -1,0 +1,125 @@
+"""What one fit and a set of quantiles offer alike: tidy tables, the summary, plots and saving."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from qmixed.control import check_number
+from qmixed.inference.wald import t_columns
+from qmixed.results import margins, plots, storage, variances
+from qmixed.results.errors import compute_errors
+from qmixed.results.report import summarise
+from qmixed.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qmixed.results.fit import Results
+
+
+class Reportable(ABC):
+    """Methods whose output has the same form for one quantile or many."""
+
+    @property
+    @abstractmethod
+    def _fits(self) -> Sequence[Results]:
+        """The fit at each quantile."""
+
+    @property
+    def fit(self) -> NoReturn:
+        raise AttributeError(
+            "This object is already fitted: the formula functions return results, so go straight to .summary(). "
+            "To fit again with other settings, call .model.fit(...)."
+        )
+
+    def _stack(self, table: Callable[[Results], pd.DataFrame], alpha: float) -> pd.DataFrame:
+        check_number("alpha", alpha, 0, 1)
+        compute_errors(self._fits)
+        tables = [table(fit) for fit in self._fits]
+        return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the report of the fit, with ``1 - alpha`` intervals; see `as_text`, `as_html` and `as_latex`."""
+        check_number("alpha", alpha, 0, 1)
+        compute_errors(self._fits)
+        return summarise(self._fits, alpha)
+
+    def __repr__(self) -> str:
+        return summarise(self._fits, None).as_text()
+
+    def _repr_html_(self) -> str:
+        return summarise(self._fits, None).as_html()
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficient table: tau, term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
+
+        def table(fit: Results) -> pd.DataFrame:
+            std_error = np.sqrt(np.diag(fit._cov))
+            tests = t_columns(fit._estimate.params, std_error, fit.df_inference, alpha)
+            return pd.DataFrame({"tau": fit.tau, "term": fit.model.param_names, **tests})
+
+        return self._stack(table, alpha)
+
+    def variance_components(self, alpha: float = 0.05, method: str = "t") -> pd.DataFrame:
+        """Return the variances, correlations and scale, with intervals by `method` "t" or "percentile"."""
+        return self._stack(lambda fit: variances.variance_components(fit, alpha, method), alpha)
+
+    def adjusted_predictions(self, at: margins.At | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return level-0 predictions, with intervals, at every combination of the values in `at`.
+
+        Parameters
+        ----------
+        at : dict
+            Values by column; None stands for all levels of a factor. As in R's emmeans, the other numeric columns
+            are held at their mean, and predictions are averaged with equal weights over the other factors.
+        """
+        return self._stack(lambda fit: margins.adjusted_predictions(fit, at, alpha), alpha)
+
+    def pairwise(
+        self, factor: Hashable, at: margins.At | None = None, alpha: float = 0.05, adjust: str | None = None
+    ) -> pd.DataFrame:
+        """Return the differences in adjusted prediction between each two levels of the column `factor`.
+
+        They are given at every point of `at`. ``adjust="bonferroni"`` corrects the p-values and intervals for
+        the number of pairs. In count models the differences are on the log scale.
+        """
+        return self._stack(lambda fit: margins.pairwise(fit, factor, at, alpha, adjust), alpha)
+
+    def plot_coefficients(
+        self, terms: Sequence[str] | str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Plot each coefficient across the quantiles, with its confidence band; `ax` holds an axis per term."""
+        return plots.coefficients(self._fits, self.tidy, terms, alpha, ax)
+
+    def plot_centiles(self, x: Hashable | None = None, by: Hashable | None = None, ax: Any = None) -> Figure:
+        """Plot the level-0 curves over the data, along the column `x`, with a panel per level of `by`.
+
+        The other covariates are held as in `adjusted_predictions`.
+        """
+        return plots.centiles(self._fits, x, by, ax)
+
+    def plot_groups(
+        self, x: Hashable | None = None, level: int = 1, groups: Sequence[Any] | None = None, ax: Any = None
+    ) -> Figure:
+        """Plot a panel per group, with its data and its predictions at `level`; by default the first 36 groups."""
+        return plots.group_panels(self._fits, x, level, groups, ax)
+
+    def plot_ranef(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Plot the predicted random effects in order, with intervals; `ax` holds an axis per effect."""
+        return plots.caterpillar(self._fits, alpha, ax)
+
+    def plot_share_below(
+        self, x: Hashable | None = None, level: int = 1, bins: int = 8, ax: Any = None
+    ) -> Figure:
+        """Plot the share of points below the fit along the column `x`; it should stay near tau."""
+        return plots.share_below(self._fits, x, level, bins, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with the data it used and any standard errors computed so far; `qmixed.load` reads it."""
+        storage.write(self, path)

@@ -1,0 +1,133 @@
+"""Comparing fits by their likelihoods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from qmixed.exceptions import InferenceWarning, InputError, warn
+from qmixed.results.summary import Summary, Table, p_value
+
+if TYPE_CHECKING:
+    from qmixed.results.fit import Results
+
+_CAVEAT = (
+    "The asymmetric Laplace law is only a working likelihood, so the chi-squared reference is a rough guide; it is "
+    "also conservative for a variance at zero. For fixed effects prefer wald_test."
+)
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in log-likelihood, its p-value and its degrees of freedom; see `caveat`."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+    @property
+    def caveat(self) -> str:
+        return _CAVEAT
+
+    def _summary(self) -> Summary:
+        facts = [
+            ("Chi-squared", f"{self.statistic:.3f}"),
+            ("Degrees of freedom", str(self.df)),
+            ("p-value", p_value(self.pvalue)),
+        ]
+        return Summary("Likelihood-ratio comparison", [Table("", [], facts)], [_CAVEAT])
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+
+def _check_comparable(first: Results, second: Results) -> None:
+    one, other = first.model.sample, second.model.sample
+    if not (
+        len(one.y) == len(other.y)
+        and np.allclose(np.sort(one.y), np.sort(other.y), 1e-12, 0)
+        and np.allclose(np.sort(one.row_weights), np.sort(other.row_weights), 1e-12, 0)
+    ):
+        raise InputError(
+            f"Likelihoods are comparable only on the same response, rows and weights, but these fits differ "
+            f"({len(one.y)} and {len(other.y)} rows). Gaps in a covariate can drop rows from one fit only."
+        )
+    kinds = [fit.model._likelihood_kind(fit._solver) for fit in (first, second)]
+    if kinds[0] != kinds[1]:
+        warn(
+            f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of their gap is numerical.",
+            InferenceWarning,
+        )
+
+
+def _lies_within(small: Results, large: Results, part: str) -> bool:
+    """Tell whether the columns of one fit's X or Z are spanned by the other's."""
+    inner, outer = (fit.model.design.unsort(getattr(fit.model.sample, part)) for fit in (small, large))
+    if not small.model.design.index.equals(large.model.design.index) or not inner.size:
+        return True
+    lengths = np.linalg.norm(outer, axis=0)
+    outer = outer / np.where(lengths > 0, lengths, 1)
+    left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
+    return bool((np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0)).all())
+
+
+def likelihood_ratio(full: Results, restricted: Results) -> LikelihoodRatio:
+    """Compare two nested fits at one quantile."""
+    if not hasattr(restricted, "_estimate") or abs(full.tau - restricted.tau) > 1e-9:
+        raise InputError("A likelihood ratio needs two single fits at the same quantile.")
+    statistic, df = 2 * (full.llf - restricted.llf), full.n_params - restricted.n_params
+    _check_comparable(full, restricted)
+    if df < 1:
+        raise InputError(
+            f"The restricted fit must have fewer parameters, but has {restricted.n_params} against {full.n_params}. "
+            "Call full.compare_lr_test(restricted)."
+        )
+    if not (_lies_within(restricted, full, "X") and _lies_within(restricted, full, "Z")):
+        raise InputError(
+            "The fits are not nested: the restricted one has a term that the other lacks. Use qmixed.compare."
+        )
+    if statistic < -1e-6:
+        warn(
+            "The larger model has the lower likelihood, so its search stopped short of the maximum.",
+            InferenceWarning,
+        )
+    return LikelihoodRatio(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
+
+
+def compare(*fits: Any, **named: Any) -> pd.DataFrame:
+    """Tabulate fits to the same data by AIC, best first within each quantile.
+
+    Parameters
+    ----------
+    *fits, **named
+        Results or `QuantileProcess` objects, one by one, by name, or in one list or dict.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by name, with the columns tau, formula, n_params, llf, aic, bic, delta_aic and converged.
+    """
+    if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) and not hasattr(fits[0], "_fits"):
+        named, fits = ({**fits[0], **named}, ()) if isinstance(fits[0], Mapping) else (named, tuple(fits[0]))
+    labelled = {f"model {number}": fit for number, fit in enumerate(fits, 1)} | named
+    if not labelled or not all(hasattr(fit, "_fits") for fit in labelled.values()):
+        raise InputError("compare needs one or more fitted models.")
+    singles = [(name, single) for name, fit in labelled.items() for single in fit._fits]
+    table = pd.DataFrame(
+        [
+            (round(f.tau, 12), f.model.formula, f.n_params, f.llf, f.aic, f.bic, 0.0, f.converged)
+            for _, f in singles
+        ],
+        pd.Index([name for name, _ in singles], name="model"),
+        ["tau", "formula", "n_params", "llf", "aic", "bic", "delta_aic", "converged"],
+    )
+    for fit in list(labelled.values())[1:]:
+        _check_comparable(singles[0][1], fit._fits[0])
+    table["delta_aic"] = table["aic"].to_numpy() - table.groupby("tau")["aic"].transform("min").to_numpy()
+    return table.sort_values(["tau", "aic"], kind="stable")

@@ -1,0 +1,71 @@
+"""What the results of a linear quantile mixed model add."""
+
+import numpy as np
+import pandas as pd
+
+from qmixed import laplace, threads
+from qmixed.exceptions import UnavailableError, check_choice
+from qmixed.records import Effects, FloatArray, saveable
+from qmixed.results.fit import Results
+from qmixed.results.summary import number
+from qmixed.solvers.exact_likelihood import conditional_effects
+
+
+@saveable
+class LQMMResults(Results):
+    """The results of `lqmm` at one quantile."""
+
+    @property
+    def theta_z(self) -> FloatArray:
+        """The free entries of the symmetric root of the covariance, as R's ``theta_z``; for `gs` and `df`."""
+        if "theta_z" not in self._estimate.extra:
+            raise UnavailableError("theta_z belongs to the methods gs and df; use cov_re.")
+        return self._estimate.extra["theta_z"].copy()
+
+    @property
+    def resid_sd(self) -> float:
+        """The standard deviation of the asymmetric Laplace error."""
+        return float(np.sqrt(laplace.error_variance(self.scale, self.tau)))
+
+    def _has_icc(self) -> bool:
+        return self.model.sample.Z.shape[1] == 1 and bool((self.model.sample.Z == 1).all())
+
+    @property
+    def icc(self) -> float:
+        """The intraclass correlation, var(u) / (var(u) + `resid_sd` squared); NaN with a random slope."""
+        variance = float(self._estimate.cov_re[0, 0])
+        return variance / (variance + self.resid_sd**2) if self._has_icc() else np.nan
+
+    def _predicted(self, kind: str) -> Effects:
+        check_choice("kind", kind, ("blp", "conditional"))
+        if kind == "blp":
+            return self._effects
+        with threads.single_threaded_blas:
+            return conditional_effects(self.model.sample, self._estimate, effect_law=self._solver.effect_law)
+
+    def ranef(self, kind: str = "blp") -> pd.DataFrame:
+        """Return the random effects, a row per group.
+
+        Parameters
+        ----------
+        kind : {"blp", "conditional"}
+            The best linear predictor, which R gives and predictions use, or the mean given the group's data.
+        """
+        return self._by_group(self._predicted(kind).mean)
+
+    def ranef_sd(self, kind: str = "blp") -> pd.DataFrame:
+        """Return the standard deviations that go with ``ranef(kind)``, with the parameters taken as known."""
+        return self._by_group(self._predicted(kind).sd)
+
+    def _extra_facts(self) -> list[tuple[str, str]]:
+        facts = [("Residual SD", number(self.resid_sd))]
+        if self._has_icc():
+            facts.append(("ICC", f"{self.icc:.3f}"))
+        if self._estimate.extra.get("integration_error"):
+            facts.append(
+                (
+                    "Integration error",
+                    f"{self._estimate.extra['integration_error']:.1g} in the log-likelihood",
+                )
+            )
+        return facts

@@ -1,0 +1,213 @@
+"""The results of one model at several quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from qmixed.exceptions import InputError, check_choice
+from qmixed.inference.parallel import leaves_process
+from qmixed.inference.uncertainty import joint_cov_params
+from qmixed.inference.wald import t_columns
+from qmixed.records import DEFAULT_SEED, FloatArray, saveable
+from qmixed.results import prediction
+from qmixed.results.bootstrap import Bootstrap
+from qmixed.results.common import Reportable
+from qmixed.results.errors import compute_errors
+from qmixed.results.fit import Results
+from qmixed.results.protocol import Model
+
+if TYPE_CHECKING:
+    from qmixed.results.hypotheses import WaldTest
+
+TAU_TOLERANCE = 1e-9
+
+
+class _NotFitted(KeyError, InputError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def _per_quantile(name: str, needs_errors: bool = False) -> Any:
+    def collect(process: QuantileProcess) -> Any:
+        if needs_errors:
+            compute_errors(process._fits)
+        return process._side_by_side(lambda fit: getattr(fit, name))
+
+    return property(collect, doc=f"`{name}` of each quantile, side by side.")
+
+
+@saveable
+class QuantileProcess(Reportable, Mapping[float, Results]):
+    """A mapping from tau to `Results`, in the order asked for. All quantiles share the same resamples."""
+
+    def __init__(self, fits: Sequence[Results]) -> None:
+        self._members = tuple(fits)
+
+    @property
+    def _fits(self) -> Sequence[Results]:
+        return self._members
+
+    def __getitem__(self, tau: float) -> Results:
+        if isinstance(tau, Real):
+            nearest = min(self._fits, key=lambda fit: abs(fit.tau - tau))
+            if abs(nearest.tau - tau) <= (1e-7 if isinstance(tau, np.float32) else TAU_TOLERANCE):
+                return nearest
+        raise _NotFitted(
+            f"tau={tau!r} was not fitted; the quantiles are {', '.join(f'{t:g}' for t in self)}."
+        )
+
+    def __iter__(self) -> Iterator[float]:
+        return (fit.tau for fit in self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._fits[0].model
+
+    @property
+    def taus(self) -> list[float]:
+        """The quantiles."""
+        return list(self)
+
+    @property
+    def cov_type(self) -> str:
+        """How the standard errors are obtained."""
+        return self._fits[0].cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether every quantile converged."""
+        return all(fit.converged for fit in self._fits)
+
+    def _side_by_side(self, value: Callable[[Results], Any]) -> Any:
+        values, taus = [value(fit) for fit in self._fits], pd.Index(self.taus, name="tau")
+        if isinstance(values[0], pd.Series):
+            return pd.DataFrame(np.column_stack(values), values[0].index, taus)
+        return (
+            pd.concat(values, axis=1, keys=taus)
+            if isinstance(values[0], pd.DataFrame)
+            else pd.Series(values, taus)
+        )
+
+    params = _per_quantile("params")
+    fe_params = _per_quantile("fe_params")
+    scale = _per_quantile("scale")
+    llf = _per_quantile("llf")
+    aic = _per_quantile("aic")
+    bic = _per_quantile("bic")
+    pnr = _per_quantile("pnr")
+    fittedvalues = _per_quantile("fittedvalues")
+    resid = _per_quantile("resid")
+    bse = _per_quantile("bse", needs_errors=True)
+    tvalues = _per_quantile("tvalues", needs_errors=True)
+    pvalues = _per_quantile("pvalues", needs_errors=True)
+
+    def ranef(self) -> pd.DataFrame:
+        """Return the predicted random effects, with columns (tau, effect)."""
+        return self._side_by_side(lambda fit: fit.ranef())
+
+    def with_inference(self, cov_type: str, **options: Any) -> Self:
+        """Return the same fits with standard errors of another kind; see `Results.with_inference`."""
+        chosen = type(self)([fit._choosing(cov_type, options) for fit in self._fits])
+        if leaves_process():
+            compute_errors(chosen._fits)
+        return chosen
+
+    def bootstrap(
+        self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None
+    ) -> dict[float, Bootstrap]:
+        """Return the bootstrap of each quantile, all on the same resamples."""
+        chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs)
+        compute_errors(chosen._fits)
+        return {tau: Bootstrap(fit) for tau, fit in chosen.items()}
+
+    def predict(
+        self, newdata: Any = None, level: int = 0, new_groups: str = "raise", rearrange: bool = False
+    ) -> pd.DataFrame:
+        """Predict a column per quantile, as `Results.predict` does. `rearrange` removes crossings by sorting."""
+        target = prediction.make_target(self.model, newdata, level, new_groups)
+        values = np.column_stack([prediction.predict(fit, target) for fit in self._fits])
+        if rearrange:
+            values[:, np.argsort(self.taus)] = np.sort(values, axis=1)
+        return pd.DataFrame(values, target.index, pd.Index(self.taus, name="tau"))
+
+    def predict_interval(
+        self,
+        newdata: Any = None,
+        level: int = 0,
+        alpha: float = 0.05,
+        new_groups: str = "raise",
+        method: str = "t",
+    ) -> pd.DataFrame:
+        """Return `Results.predict_interval` of each quantile, with columns (tau, quantity)."""
+        target = prediction.make_target(self.model, newdata, level, new_groups)
+        compute_errors(self._fits)
+        return self._side_by_side(lambda fit: prediction.interval(fit, target, alpha, method))
+
+    def residuals(self, level: int = 0, newdata: Any = None, new_groups: str = "raise") -> pd.DataFrame:
+        """Return a column of residuals per quantile."""
+        return self._side_by_side(lambda fit: fit.residuals(level, newdata, new_groups))
+
+    def check_loss(self, newdata: Any = None, level: int = 0, new_groups: str = "raise") -> pd.Series:
+        """Return the mean check loss of each quantile."""
+        return self._side_by_side(lambda fit: fit.check_loss(newdata, level, new_groups))
+
+    def crossings(self, newdata: Any = None, level: int = 0, new_groups: str = "raise") -> pd.DataFrame:
+        """List where a quantile is predicted above the next: a row, with its index, per crossing; empty if none."""
+        predicted = self.predict(newdata, level, new_groups).sort_index(axis=1)
+        excess = -np.diff(predicted.to_numpy(), axis=1)
+        rows, pairs = np.nonzero(excess > 1e-12 * np.abs(predicted.to_numpy()[:, 1:]))
+        taus = predicted.columns.to_numpy()
+        return pd.DataFrame(
+            {"tau_low": taus[pairs], "tau_high": taus[pairs + 1], "excess": excess[rows, pairs]},
+            predicted.index[rows],
+        )
+
+    @staticmethod
+    def _joint(fits: Sequence[Results]) -> tuple[FloatArray, FloatArray, float]:
+        compute_errors(fits)
+        cov, df = joint_cov_params([fit._uncertainty for fit in fits])
+        return np.concatenate([fit._estimate.params for fit in fits]), cov, df
+
+    def difference(self, tau_a: float, tau_b: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Test each coefficient at `tau_a` minus the same at `tau_b`; a tidy table indexed by term."""
+        if self[tau_a] is self[tau_b]:
+            raise InputError("difference needs two different quantiles.")
+        params, cov, df = self._joint([self[tau_a], self[tau_b]])
+        contrast = np.kron([1.0, -1.0], np.eye(len(params) // 2))
+        tests = t_columns(
+            contrast @ params, np.sqrt(np.maximum(np.diag(contrast @ cov @ contrast.T), 0)), df, alpha
+        )
+        return pd.DataFrame({"term": self.model.param_names, **tests}, self.model.param_names)
+
+    def test_equal_slopes(
+        self, terms: Sequence[str] | str | None = None, use_f: bool | None = None
+    ) -> WaldTest:
+        """Test jointly that coefficients are the same at all quantiles; by default all but the intercept."""
+        from qmixed.results import hypotheses
+
+        names, spans = self.model.param_names, self.model.terms
+        spans = {name: (position, position + 1) for position, name in enumerate(names)} | spans
+        if terms is None:
+            terms = [name for name in names if name not in ("Intercept", "const")]
+        terms = [terms] if isinstance(terms, str) else terms
+        for term in terms:
+            check_choice("terms", term, spans)
+        if len(self) < 2 or not terms:
+            raise InputError("A test of equal slopes needs at least two quantiles and one slope.")
+        params, cov, df = self._joint(self._fits)
+        slopes = np.eye(len(names))[sorted({column for term in terms for column in range(*spans[term])})]
+        steps = np.array([later - earlier for earlier, later in pairwise(np.eye(len(self)))])
+        contrast = np.kron(steps, slopes)
+        return hypotheses.wald_test(contrast, contrast @ params, cov, df, use_f)
+
+    plot = Reportable.plot_coefficients

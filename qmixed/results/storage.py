@@ -1,0 +1,86 @@
+"""The saved file: a ZIP archive of JSON and NumPy arrays, with no pickle inside."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qmixed.exceptions import InputError
+from qmixed.results.encoding import Encoder, decode
+from qmixed.version import __version__
+
+FORMAT_VERSION = 1
+
+
+def write(fit: Any, path: str | PathLike[str]) -> None:
+    """Save `fit` atomically: a failure leaves whatever was at `path` untouched."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {os.fspath(path)!r}: the folder {str(target.parent)!r} does not exist."
+        )
+    encoder = Encoder()
+    document = {
+        "format": "qmixed",
+        "format_version": FORMAT_VERSION,
+        "qmixed_version": __version__,
+        "fit": encoder(fit),
+    }
+    partial = target.with_name(f".qmixed-{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as stream:
+            if target.exists():  # The file holds data, so replacing it must not widen who can read it.
+                partial.chmod(target.stat().st_mode)
+            with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr("fit.json", json.dumps(document, allow_nan=False, separators=(",", ":")))
+                for number, array in enumerate(encoder.arrays):
+                    with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | PathLike[str]) -> Any:
+    """Return the object saved at `path`."""
+    shown = repr(os.fspath(path))
+    with Path(path).expanduser().open("rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                document = json.loads(archive.read("fit.json"))
+                if document["format"] != "qmixed":
+                    raise ValueError("another program wrote it")
+                if document["format_version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{shown} has format version {document['format_version']}, from a newer qmixed "
+                        f"({document['qmixed_version']}); this one reads up to {FORMAT_VERSION}. Upgrade qmixed."
+                    )
+
+                def read_array(number: int) -> Any:
+                    return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
+
+                return decode(document["fit"], read_array)
+        except InputError:
+            raise
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            ValueError,
+            TypeError,
+            RuntimeError,
+        ) as error:
+            raise InputError(
+                f"{shown} is not a saved qmixed fit, or is truncated or damaged ({error})."
+            ) from error
