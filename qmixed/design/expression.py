@@ -1,0 +1,233 @@
+"""Reading the right side of a nonlinear formula into a curve and the covariates that it needs."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from qmixed.design.columns import Table, is_vector
+from qmixed.design.curve import ARITIES, OPERATORS, ExpressionCurve
+from qmixed.design.functions import FUNCTIONS
+from qmixed.design.namespace import Namespace
+from qmixed.design.self_start import SELF_STARTING
+from qmixed.exceptions import InputError, suggestion
+from qmixed.records import Note
+
+_STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
+_TOKEN = re.compile(
+    rf"(?P<name>Q\(\s*{_STRING}\s*\)|`[^`]*`|[^\W\d][\w.]*)|{_STRING}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\s|\^"
+)
+_STAND_IN = re.compile(r"_n(\d+)_")
+_SYNTAX_WORDS = {"and", "or", "not", "if", "else", "True", "False"}
+_LIBRARIES = ("np", "numpy", "math")
+_SYNONYMS = {
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "ifelse", "minimum": "pmin", "maximum": "pmax",
+    "expit": "plogis", "gammaln": "lgamma", "pow": "power",
+}  # fmt: skip
+
+
+def unquote(spelling: str) -> str:
+    """Return the name inside backticks or ``Q("...")``."""
+    if spelling.startswith("Q("):
+        return ast.literal_eval(spelling[2:-1].strip())
+    return spelling.strip("`")
+
+
+@dataclass(frozen=True)
+class ReadCurve:
+    """A curve, with the text of each of its `covariates` by key.
+
+    If the whole curve is a self-starting one, `self_starting` has its name, the parameters in R's order, and
+    its last input as a curve of the same arguments.
+    """
+
+    curve: ExpressionCurve
+    covariates: dict[str, str]
+    self_starting: tuple[str, list[str], ExpressionCurve] | None
+    notes: tuple[Note, ...]
+
+
+class Expression:
+    """The parsed text. Every name is replaced by a stand-in, so it may be ``age.c``, ``lambda`` or ``E``."""
+
+    def __init__(self, text: str, table: Table, visible: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+        self.text, self._table, self._visible, self._own = text, table, visible, own
+        self._spellings: list[str] = []
+        try:
+            self._tree = ast.parse(_TOKEN.sub(self._stand_in, text).strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            raise InputError(f"The curve {text!r} cannot be read: {getattr(error, 'msg', error)}.") from None
+        self.names = self._names(self._tree)
+
+    def _stand_in(self, match: re.Match[str]) -> str:
+        token = match.group()
+        if not match["name"] or token in _SYNTAX_WORDS:
+            return "**" if token == "^" else " " if token.isspace() else token
+        self._spellings.append(token)
+        return f"_n{len(self._spellings) - 1}_"
+
+    def _restore(self, code: str) -> str:
+        return _STAND_IN.sub(lambda match: self._spellings[int(match[1])], code)
+
+    def _name(self, node: ast.AST) -> str | None:
+        return unquote(self._restore(node.id)) if isinstance(node, ast.Name) else None
+
+    def _names(self, tree: ast.AST) -> list[str]:
+        """List the names that are not called, in the order written."""
+        called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        nodes = [node for node in ast.walk(tree) if isinstance(node, ast.Name) and id(node) not in called]
+        return list(
+            dict.fromkeys(str(self._name(node)) for node in sorted(nodes, key=lambda node: node.col_offset))
+        )
+
+    def _is_data(self, name: str) -> bool:
+        head = name.partition(".")[0]
+        outside = self._visible.get(head)
+        in_scope = (is_vector(outside) and not self._table.names) or (head != name and outside is not None)
+        return self._table.has(name) or self._table.has(head) or in_scope or name in ("pi", "np.pi")
+
+    def implied_parameters(self, guess: bool) -> list[str]:
+        """List what self-starting curves take as parameters and, if `guess`, any other name that is not data."""
+        found, inputs = [], []
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Call) and (shape := SELF_STARTING.get(self._known(node) or "")):
+                found += [self._name(argument) for argument in node.args[len(shape.inputs) :]]
+                inputs += [
+                    name for argument in node.args[: len(shape.inputs)] for name in self._names(argument)
+                ]
+        found += [name for name in self.names if guess and name not in inputs]
+        return [name for name in self.names if name in found and not self._is_data(name)]
+
+    def _known(self, call: ast.Call) -> str | None:
+        """Return the name of a function with exact derivatives, unless the caller has written their own."""
+        name = self._name(call.func) or ""
+        library, _, bare = name.rpartition(".")
+        theirs = self._visible.get(name)
+        home = (getattr(theirs, "__module__", None) or "numpy").partition(".")[0]
+        foreign = callable(theirs) and home not in ("numpy", "scipy", "math", "sympy", "patsy", "builtins")
+        bare = _SYNONYMS.get(bare, bare)
+        ours = name not in self._own and not foreign and library in ("", *_LIBRARIES)
+        return bare if ours and bare in ARITIES else None
+
+    def read(self, parameters: list[str]) -> ReadCurve:
+        """Split the expression into a curve in `parameters` and covariates."""
+        self._parameters = parameters
+        self._covariates: list[str] = []
+        self._calls: list[tuple[str, list[str]]] = []
+        self._functions: dict[str, Any] = {}
+        self._constants: dict[str, float] = {}
+        tree = self._translate(self._tree)
+        keys = {f"curve {position}": text for position, text in enumerate(self._covariates)}
+        functions = Namespace(self._functions) if self._functions else None
+
+        def curve(node: ast.expr) -> ExpressionCurve:
+            return ExpressionCurve(ast.unparse(node), parameters, list(keys), self._calls, functions)
+
+        starter = None
+        if isinstance(self._tree, ast.Call) and (
+            shape := SELF_STARTING.get(name := self._known(self._tree) or "")
+        ):
+            assert isinstance(tree, ast.Call)
+            given = [str(self._name(argument)) for argument in self._tree.args[len(shape.inputs) :]]
+            if sorted(given) == sorted(parameters):
+                starter = name, given, curve(tree.args[len(shape.inputs) - 1])
+        taken = ", ".join(f"{name} = {value:g}" for name, value in self._constants.items())
+        notes = (
+            (Note(f"The curve takes {taken} from your variables, and does not estimate it."),)
+            if taken
+            else ()
+        )
+        return ReadCurve(curve(tree), keys, starter, notes)
+
+    def _translate(self, node: ast.expr) -> ast.expr:
+        match node:
+            case ast.Constant(value=int() | float()):
+                return node
+            case ast.Name():
+                return self._translate_name(node)
+            case ast.UnaryOp() if type(node.op) in OPERATORS:
+                return ast.UnaryOp(node.op, self._translate(node.operand))
+            case ast.BinOp() if type(node.op) in OPERATORS:
+                return ast.BinOp(self._translate(node.left), node.op, self._translate(node.right))
+            case ast.Call() if (name := self._known(node)) is not None:
+                if node.keywords or len(node.args) not in ARITIES[name]:
+                    shape = SELF_STARTING.get(name)
+                    wanted = (
+                        ", ".join(shape.inputs + shape.parameters)
+                        if shape
+                        else f"{ARITIES[name][0]} argument(s)"
+                    )
+                    raise InputError(
+                        f"{name}() takes {wanted}, by position, not {self._restore(ast.unparse(node))}."
+                    )
+                return ast.Call(ast.Name(name), [self._translate(argument) for argument in node.args], [])
+            case _ if not set(self._names(node)) & set(self._parameters):
+                return self._covariate(node)
+            case ast.Compare(ops=[test], comparators=[right]) if type(test) in OPERATORS:
+                return ast.Compare(self._translate(node.left), [test], [self._translate(right)])
+            case ast.Call(func=ast.Name()):
+                return self._translate_call(node)
+        raise InputError(
+            f"A parameter cannot stand in {self._restore(ast.unparse(node))!r}. A curve may use + - * / ^, one of "
+            "< <= > >=, and functions such as exp, ifelse or your own."
+        )
+
+    def _translate_name(self, node: ast.Name) -> ast.expr:
+        name = str(self._name(node))
+        if name in self._parameters:
+            return ast.Name(f"p{self._parameters.index(name)}")
+        if not self._table.has(name):
+            if name.rpartition(".")[::2] in [(library, "pi") for library in ("", *_LIBRARIES)]:
+                return ast.Name("pi")
+            value = self._look_up(name)
+            if isinstance(value, Real) and np.isfinite(float(value)):
+                self._constants[name] = float(value)
+                return ast.parse(repr(float(value)), mode="eval").body
+            if not is_vector(value):
+                raise InputError(
+                    f"The curve names {name!r}, which is neither a parameter nor a column of the data."
+                    f"{suggestion(name, [*self._table.names, *self._parameters])} If it is a parameter, give it a "
+                    "value in start."
+                )
+        return self._covariate(node)
+
+    def _look_up(self, name: str) -> Any:
+        head, *attributes = name.split(".")
+        found = self._own.get(head, self._visible.get(head, np if head in ("np", "numpy") else None))
+        return reduce(lambda owner, attribute: getattr(owner, attribute, None), attributes, found)
+
+    def _covariate(self, node: ast.expr) -> ast.expr:
+        text = self._restore(ast.unparse(node))
+        if text not in self._covariates:
+            self._covariates.append(text)
+        return ast.Name(f"c{self._covariates.index(text)}")
+
+    def _translate_call(self, node: ast.Call) -> ast.expr:
+        name = str(self._name(node.func))
+        function: Callable[..., Any] | None = self._look_up(name)
+        if not callable(function):
+            reason = "cannot take a parameter" if name in FUNCTIONS else "is not defined"
+            raise InputError(f"The curve calls {name}(), which {reason}.{suggestion(name, ARITIES)}")
+        self._functions[name] = function
+        arguments = [
+            self._translate(part) for part in [*node.args, *(keyword.value for keyword in node.keywords)]
+        ]
+        self._calls.append((name, [self._restore(str(keyword.arg)) for keyword in node.keywords]))
+        return ast.Call(ast.Name(f"f{len(self._calls) - 1}"), arguments, [])
+
+
+def check_declared(names: Collection[str], expression: Expression, argument: str) -> None:
+    """Raise `InputError` if `argument` declares a parameter that the curve does not have."""
+    for name in names:
+        if name not in expression.names:
+            raise InputError(
+                f"{argument} names the parameter {name!r}, which is not in the curve {expression.text!r}."
+                + suggestion(name, expression.names)
+            )

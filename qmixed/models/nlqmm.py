@@ -1,0 +1,190 @@
+"""Nonlinear quantile mixed models (Geraci 2019; Galarza, Castro, Louzada and Lachos 2020)."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from qmixed import covariance as structures
+from qmixed import laplace
+from qmixed.control import check_count
+from qmixed.design.nonlinear import table_and_formula
+from qmixed.exceptions import InputError, check_choice
+from qmixed.models.curve_model import CurveModel, describe_formulas
+from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
+from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
+from qmixed.solvers.gauss_newton import mode_descent
+from qmixed.solvers.mixed_curve import balanced_root, is_undetermined
+from qmixed.solvers.nlqmm import LaplaceControl, NLQMMSolver, SAEMControl
+from qmixed.solvers.saem import empirical_information
+
+#: The most rows times chains times parameters of the curve that `saem` and `mcem` hold at once.
+MAX_CHAIN_CELLS = 10**8
+_METHODS = {
+    "laplace": "smoothing with a Laplace approximation",
+    "saem": "stochastic EM",
+    "mcem": "Monte Carlo EM",
+}
+
+
+@saveable
+class NLQMM(CurveModel):
+    """The nonlinear quantile mixed model: given its group's effects, the tau-quantile of y is a curve.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : table or array, shape (n, k)
+        The covariates of the curve and of `fixed` and `random`. Unnamed ones are ``x``, or ``x1``, ``x2``, ...
+    groups : array, shape (n,)
+    curve : str or callable
+        An expression, or a function of arrays such as ``def logistic(x, Asym, xmid, scal)``. Arguments named
+        after columns of `exog`, or else the first k, are covariates; the others are parameters. The
+        derivatives of a function are central differences.
+    fixed, random, covariance, start, weights, missing
+        As in `qmixed.nlqmm`.
+    """
+
+    title = "Nonlinear quantile mixed model"
+    _results_class = NLQMMResults
+    _process_class = NLQMMProcess
+
+    def __init__(
+        self, endog: Any, exog: Any, groups: Any, curve: str | Callable[..., Any], *, fixed: Any = None,
+        random: Any = None, covariance: str = "pdDiag", start: Any = None, weights: Any = None, missing: str = "drop",
+    ) -> None:  # fmt: skip
+        check_choice("covariance", covariance, structures.STRUCTURES)
+        self.covariance = covariance
+        data, formula, functions = table_and_formula(endog, exog, curve)
+        self._define(
+            formula, data, fixed, random, start, mixed=True, functions=functions, group=groups, weights=weights,
+            missing=missing,
+        )  # fmt: skip
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any = None, *, group: Any = None, fixed: Any = None, random: Any = None,
+        covariance: str = "pdDiag", start: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
+    ) -> Self:  # fmt: skip
+        """Build the model as `qmixed.nlqmm` does; `start` is what `fit` uses unless it is given another."""
+        check_choice("covariance", covariance, structures.STRUCTURES)
+        model = cls._blank()
+        model.covariance = covariance
+        model._define(
+            formula,
+            data,
+            fixed,
+            random,
+            start,
+            mixed=True,
+            group=group,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
+        return model
+
+    def fit(
+        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None, seed: int = DEFAULT_SEED
+    ) -> Any:  # fmt: skip
+        """Fit one quantile, for `NLQMMResults`, or a sequence of them, for a `QuantileProcess`; see `qmixed.nlqmm`."""
+        named = control.get("method") if isinstance(control, Mapping) else None
+        if isinstance(named, str) and named in _METHODS:
+            if method not in (None, named):
+                raise InputError(
+                    f"method={method!r} contradicts the control's method={named!r}; give it once."
+                )
+            method, control = named, {name: value for name, value in control.items() if name != "method"}
+        if method is None:
+            method = "saem" if isinstance(control, SAEMControl) else "laplace"
+        check_choice("method", method, _METHODS)
+        seed = DEFAULT_SEED if seed is None else seed
+        check_count("seed", seed, 0)
+        options = LaplaceControl.coerce(control) if method == "laplace" else SAEMControl.coerce(control)
+        self._check_size(options)
+        values = self._read_start(start, self.covariance)
+        if method == "laplace" and hasattr(start, "_estimate"):
+            values = {"params": values["params"]}  # Its variances would shrink the first modes a second time.
+        return self._fit(
+            tau, NLQMMSolver(method, self._mixed_curve, self.covariance, values, options, int(seed))
+        )
+
+    def _check_size(self, options: LaplaceControl | SAEMControl) -> None:
+        sample, q = self.sample, len(self.effect_names)
+        if isinstance(options, SAEMControl):
+            most = MAX_CHAIN_CELLS // (len(sample.y) * max(len(self.curve.parameters), q))
+            if most < options.M:
+                raise InputError(
+                    f"M={options.M} chains on {len(sample.y):,} rows would not fit in memory: chains times rows times "
+                    f"parameters may be at most {MAX_CHAIN_CELLS:,}. Lower M to {most}, or use method='laplace'."
+                )
+        elif sample.row_weights.sum() <= sample.group_weights.sum() * q / 2:
+            raise InputError(
+                f"With {q} random effects, method='laplace' needs more than {q / 2:g} rows per group on average. Use "
+                "fewer random effects, or method='saem'."
+            )
+
+    def _negligible_variances(self, estimate: Estimate) -> FloatArray:
+        slopes = self._mixed_curve.jacobians(self.sample.rows, estimate.params)[1]
+        return (
+            1e-4 * laplace.error_variance(estimate.scale, 0.5) / np.maximum((slopes**2).mean(axis=0), 1e-250)
+        )
+
+    def _effects(self, solver: NLQMMSolver, estimate: Estimate) -> Effects:
+        return estimate.extra["effects"]
+
+    def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate) -> FloatArray:
+        # Modes under a loss that is still smooth, so that they follow a small move of the parameters.
+        root = balanced_root(draw.cov_re)
+        near = draw.extra["effects"].mean if draw.extra else np.zeros((self.sample.n_groups, len(root)))
+        modes = mode_descent(self.sample, solver.model, draw.tau, draw.params, root, draw.scale, near)
+        modes.run(2 * draw.scale, 1e-14, 60)
+        return modes.points @ root.T
+
+    def _n_free(self) -> int:
+        return len(self.param_names) + structures.n_parameters(self.covariance, len(self.effect_names)) + 1
+
+    def _cov_types(self, solver: NLQMMSolver) -> tuple[str, ...]:
+        if solver.method == "laplace":
+            return ("bootstrap", "blb")
+        return (
+            ("opg", "bootstrap", "blb")
+            if self.sample.n_groups > self._n_free() + 1
+            else ("bootstrap", "opg", "blb")
+        )
+
+    def _analytic(self, cov_type: str, solver: NLQMMSolver, estimate: Estimate) -> AnalyticCovariance:
+        n_groups, n_free = self.sample.n_groups, self._n_free()
+        if n_groups <= n_free + 1:
+            raise InputError(
+                f"The empirical information needs more groups than parameters, but there are {n_groups} groups for "
+                f"{n_free} parameters. Use with_inference('bootstrap')."
+            )
+        message = (
+            f"With {n_groups} groups for {n_free} parameters the empirical information is rough, and its standard "
+            "errors are usually too large. Prefer with_inference('bootstrap')."
+        )
+        influence = empirical_information(estimate, self.sample.group_weights)
+        notes = (Note(message, "InferenceWarning"),) * (n_groups < 2 * n_free)
+        return AnalyticCovariance(
+            influence.T @ influence, np.inf, "empirical information (opg)", influence, notes=notes
+        )
+
+    def _replicate_solver(self, solver: NLQMMSolver, estimate: Estimate) -> NLQMMSolver:
+        return replace(solver, replicate=True, strict=not is_undetermined(estimate))
+
+    def _likelihood_kind(self, solver: NLQMMSolver) -> str:
+        return "at the Laplace estimate, which is not its maximum" if solver.method == "laplace" else "exact"
+
+    def _describe(self, solver: NLQMMSolver) -> list[tuple[str, str]]:
+        detail = (
+            f"from {solver.control.initialize or 'start'}"
+            if solver.method == "laplace"
+            else f"seed {solver.seed}"
+        )
+        return [
+            *self._describe_curve(),
+            ("Random", f"{describe_formulas(self.random)}, {self.covariance}"),
+            ("Method", f"{solver.method}, {_METHODS[solver.method]}, {detail}"),
+        ]

@@ -1,0 +1,122 @@
+"""Nonlinear quantile regression, without random effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from qmixed.control import Control, check_count, check_number
+from qmixed.design.nonlinear import table_and_formula
+from qmixed.inference.lqm_covariance import kernel_sandwich
+from qmixed.models.curve_model import CurveModel
+from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Sample, saveable
+from qmixed.solvers.mixed_curve import MixedCurve, is_undetermined, require_determined
+from qmixed.solvers.nonlinear_quantile import fit_nlrq
+
+
+@saveable
+@dataclass(frozen=True)
+class NLRQControl(Control):
+    """The options of `nlrq`.
+
+    Attributes
+    ----------
+    maxiter : int
+        The most Gauss-Newton steps on the check loss itself.
+    eps : float
+        The search ends when a step promises to lower the loss by less than this share.
+    """
+
+    maxiter: int = 500
+    eps: float = 1e-12
+
+    def __post_init__(self) -> None:
+        check_count("maxiter", self.maxiter)
+        check_number("eps", self.eps, 0, 1)
+
+
+@saveable
+@dataclass(frozen=True)
+class NLRQSolver:
+    """Fits by minimising the check loss; if `strict`, a fit that leaves a coefficient undetermined fails."""
+
+    model: MixedCurve
+    start: FloatArray
+    control: NLRQControl
+    strict: bool = False
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        control = self.control
+        estimate = fit_nlrq(
+            sample, tau, model=self.model, start=self.start, max_steps=control.maxiter, tolerance=control.eps
+        )
+        return require_determined(estimate) if self.strict else estimate
+
+
+@saveable
+class NLRQ(CurveModel):
+    """Nonlinear quantile regression: the tau-quantile of y is a curve in parameters and covariates.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : table or array, shape (n, k)
+    curve : str or callable
+        As for `NLQMM`.
+    groups : array, shape (n,), optional
+        Clusters for the standard errors.
+    fixed, start, weights, missing
+        As in `qmixed.nlrq`.
+    """
+
+    title = "Nonlinear quantile regression"
+
+    def __init__(
+        self, endog: Any, exog: Any, curve: str | Callable[..., Any], groups: Any = None, *, fixed: Any = None,
+        start: Any = None, weights: Any = None, missing: str = "drop",
+    ) -> None:  # fmt: skip
+        data, formula, functions = table_and_formula(endog, exog, curve)
+        self._define(
+            formula, data, fixed, None, start, mixed=False, functions=functions, group=groups, weights=weights,
+            missing=missing,
+        )  # fmt: skip
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any = None, *, fixed: Any = None, start: Any = None, group: Any = None,
+        weights: Any = None, subset: Any = None, missing: str = "drop",
+    ) -> Self:  # fmt: skip
+        """Build the model as `qmixed.nlrq` does; `start` is what `fit` uses unless it is given another."""
+        model = cls._blank()
+        model._define(
+            formula,
+            data,
+            fixed,
+            None,
+            start,
+            mixed=False,
+            group=group,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
+        return model
+
+    def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
+        """Fit one quantile, for `Results`, or a sequence of them, for a `QuantileProcess`; see `qmixed.nlrq`."""
+        options = NLRQControl.coerce(control)
+        return self._fit(tau, NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options))
+
+    def _cov_types(self, solver: NLRQSolver) -> tuple[str, ...]:
+        return ("bootstrap", "sandwich", "blb")
+
+    def _analytic(self, cov_type: str, solver: NLRQSolver, estimate: Estimate) -> AnalyticCovariance:
+        sample = self.sample
+        tangent = solver.model.jacobians(sample.rows, estimate.params)[0]
+        working = sample.y - self._predict(estimate, sample.rows, None) + tangent @ estimate.params
+        return kernel_sandwich(replace(sample, y=working, rows=replace(sample.rows, X=tangent)), estimate)
+
+    def _replicate_solver(self, solver: NLRQSolver, estimate: Estimate) -> NLRQSolver:
+        return replace(solver, strict=not is_undetermined(estimate))
+
+    def _describe(self, solver: NLRQSolver) -> list[tuple[str, str]]:
+        return [*self._describe_curve(), ("Method", "Gauss-Newton on the check loss")]

@@ -1,0 +1,128 @@
+"""A curve whose parameters are linear in fixed and random effects, as the nonlinear solvers see it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from qmixed import covariance
+from qmixed.exceptions import EstimationError
+from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, Sample, saveable
+
+
+class Curve(Protocol):
+    """A function of s parameters and of named columns. Arguments broadcast, with the rows on the last axis."""
+
+    @property
+    def parameters(self) -> Sequence[str]: ...
+
+    def value(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+        """Return the curve; an overflow gives a value that is not finite, and no warning."""
+
+    def gradient(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+        """Return the finite derivatives in the parameters, shape (s, ..., n)."""
+
+
+@saveable
+@dataclass(frozen=True)
+class MixedCurve:
+    """The curve, and the parameter to which each column of ``Rows.X`` and ``Rows.Z`` adds.
+
+    Attributes
+    ----------
+    curve : Curve
+    fixed_owners : ndarray of int64, shape (p,)
+    random_owners : ndarray of int64, shape (q,)
+    fixed_names : list of str
+        The label of each coefficient, for messages.
+    """
+
+    curve: Curve
+    fixed_owners: IntArray
+    random_owners: IntArray
+    fixed_names: list[str]
+
+    def parameters(self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None) -> list[FloatArray]:
+        """Return each parameter on each row; `effects` has shape (q, ..., n)."""
+        loadings = np.zeros((len(self.curve.parameters), len(beta)))
+        loadings[self.fixed_owners, np.arange(len(beta))] = beta
+        values = list(loadings @ rows.X.T)
+        if effects is not None:
+            for column, owner in enumerate(self.random_owners):
+                values[owner] = values[owner] + effects[column] * rows.Z[:, column]
+        return values
+
+    def value(self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None) -> FloatArray:
+        """Return the curve, shape (..., n); `effects` has shape (q, ..., n)."""
+        return self.curve.value(self.parameters(rows, beta, effects), rows.columns)
+
+    def jacobians(
+        self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the derivatives in the fixed effects, (n, p), and in the random `effects`, (n, q)."""
+        gradient = self.curve.gradient(self.parameters(rows, beta, effects), rows.columns)
+        return rows.X * gradient[self.fixed_owners].T, rows.Z * gradient[self.random_owners].T
+
+
+def per_row(sample: Sample, effects: FloatArray) -> FloatArray:
+    """Spread `effects`, shape (m, q), over the rows; the result has shape (q, n)."""
+    return np.repeat(effects.T, sample.group_sizes, axis=1)
+
+
+def group_products(sample: Sample, left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return each group's ``left.T @ right``, shape (m, a, b), for arrays of shape (n, a) and (n, b)."""
+    return np.stack([sample.group_sums(column[:, None] * right) for column in left.T], axis=1)
+
+
+def balanced_root(matrix: FloatArray) -> FloatArray:
+    """Return an L with ``L @ L.T == matrix`` whose rows follow the units of the effects."""
+    deviations = np.sqrt(np.maximum(np.diag(matrix), 0))
+    divisors = np.where(deviations > 0, deviations, 1.0)
+    return deviations[:, None] * covariance.symmetric_root(matrix / np.outer(divisors, divisors))
+
+
+def balanced_inverse(matrix: FloatArray) -> FloatArray:
+    """Return a generalised inverse of a positive semi-definite matrix, whatever the units of its rows."""
+    lengths = np.sqrt(np.maximum(np.diag(matrix), 0))
+    divisors = np.outer(*[np.where(lengths > 0, lengths, 1.0)] * 2)
+    values, vectors = np.linalg.eigh(matrix / divisors)
+    kept = values > 1e-13
+    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T / divisors
+
+
+def require_determined(estimate: Estimate) -> Estimate:
+    """Pass on a bootstrap replicate, unless a coefficient has run off and would swamp the standard errors."""
+    if is_undetermined(estimate):
+        raise EstimationError("The resample does not determine every coefficient of the curve.")
+    return estimate
+
+
+def is_undetermined(estimate: Estimate) -> bool:
+    """Tell whether the fit has a note from `undetermined_notes`, or a Gauss-Newton search that never settled."""
+    adrift = not estimate.optimizer.converged and estimate.optimizer.method in ("gauss-newton", "laplace")
+    return adrift or any(note.category == "BoundaryWarning" for note in estimate.notes)
+
+
+def undetermined_notes(
+    sample: Sample, model: MixedCurve, start: FloatArray, beta: FloatArray, effects: FloatArray | None = None
+) -> tuple[Note, ...]:
+    """Return a warning if the curve no longer responds to a coefficient, or to a combination of them."""
+    jacobian = model.jacobians(sample.rows, beta, effects)[0]
+    lengths = np.linalg.norm(jacobian, axis=0)
+    faded = lengths <= 1e-4 * np.linalg.norm(model.jacobians(sample.rows, start)[0], axis=0)
+    lost = faded & (lengths * np.abs(beta) <= 1e-4 * np.linalg.norm(sample.y - sample.y.mean()))
+    if not lost.any():
+        scaled = jacobian / np.maximum(lengths, 1e-300)
+        values, vectors = np.linalg.eigh(scaled.T @ scaled)
+        lost = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 0.05
+    if not lost.any():
+        return ()
+    names = ", ".join(repr(name) for name, flag in zip(model.fixed_names, lost, strict=True) if flag)
+    message = (
+        f"The data do not determine {names}: very different values give the same curve. Try another start, "
+        "or a curve with fewer parameters."
+    )
+    return (Note(message, "BoundaryWarning"),)
