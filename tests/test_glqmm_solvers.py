@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 from qmixed.exceptions import EstimationError
 from qmixed.records import Rows, Sample
-from qmixed.solvers.glqmm import GLQMMControl, fit_glqmm
+from qmixed.solvers.glqmm import GLQMMControl, GLQMMSolver
 from qmixed.solvers.tweedie_mean import Predictors, fit_tweedie_mean
 from qmixed.solvers.working_correlation import SMALLEST_EIGENVALUE, STRUCTURES
 
@@ -39,15 +39,7 @@ def panel(seed, m=40, visits=5, kept=0.7, sigma2=0.25, nu2=0.2, gamma2=None):
 
 
 def fit(sample, tau, power=1, observation_effects=True, correlation="stationary", density=False, **control):
-    return fit_glqmm(
-        sample,
-        tau,
-        power=power,
-        observation_effects=observation_effects,
-        correlation=correlation,
-        density_weights=density,
-        control=GLQMMControl(**control),
-    )
+    return GLQMMSolver(power, observation_effects, correlation, density, GLQMMControl(**control))(sample, tau)
 
 
 class Dense:

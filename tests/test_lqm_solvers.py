@@ -1,7 +1,5 @@
 """The solvers and covariances for independent data, on arrays."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import patsy
@@ -18,7 +16,7 @@ from qmixed.laplace import check_loss
 from qmixed.records import Rows, Sample
 from qmixed.solvers import interior_point
 from qmixed.solvers.interior_point import solve_quantile_regression
-from qmixed.solvers.lqm import fit_lqm
+from qmixed.solvers.lqm import LQMSolver
 from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
 from qmixed.solvers.poisson import fit_poisson
 from tests.reference import read_data
@@ -94,7 +92,7 @@ def test_weighted_nid_errors_equal_quantregs(r, tau):
     r.assign("d", data)
     expected = r(f"summary(rq(y ~ x, {tau}, d, weights = w), se = 'nid')$coefficients")
     sample = independent_sample(np.column_stack([np.ones(400), data["x"]]), data["y"].to_numpy(), data["w"])
-    solver = partial(fit_lqm, control=EXACT)
+    solver = LQMSolver(EXACT)
     fit = solver(sample, tau)
     np.testing.assert_allclose(fit.params, expected[:, 0], atol=1e-7)
     np.testing.assert_allclose(
@@ -180,8 +178,8 @@ def test_a_gross_outlier_does_not_loosen_the_solution(ragged):
 def test_weights_count_as_copies(ragged):
     data, X, y = ragged
     copies = data["w"].to_numpy() - 1
-    weighted = fit_lqm(independent_sample(X, y, copies), 0.37, control=EXACT)
-    repeated = fit_lqm(independent_sample(X.repeat(copies, axis=0), y.repeat(copies)), 0.37, control=EXACT)
+    weighted = LQMSolver(EXACT)(independent_sample(X, y, copies), 0.37)
+    repeated = LQMSolver(EXACT)(independent_sample(X.repeat(copies, axis=0), y.repeat(copies)), 0.37)
     np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-7)
     assert weighted.llf == pytest.approx(repeated.llf)
 
@@ -190,7 +188,7 @@ def test_weights_count_as_copies(ragged):
 def test_a_lost_level_is_an_estimation_error(ragged, control):
     data, X, y = ragged
     with pytest.raises(EstimationError, match="collinear"):
-        fit_lqm(independent_sample(X, y).resampled((data["arm"] != "a").to_numpy(int)), 0.5, control=control)
+        LQMSolver(control)(independent_sample(X, y).resampled((data["arm"] != "a").to_numpy(int)), 0.5)
 
 
 def test_kernel_sandwich_approaches_the_true_covariance():
@@ -202,7 +200,7 @@ def test_kernel_sandwich_approaches_the_true_covariance():
     )
     # The signs of two normal values with correlation 1/2 have correlation 1/3; the density is 1 / sqrt(4 pi).
     truth = 0.25 * (1 + (size - 1) / 3) * 4 * np.pi / (m * size)
-    found = kernel_sandwich(sample, fit_lqm(sample, tau, control=EXACT))
+    found = kernel_sandwich(sample, LQMSolver(EXACT)(sample, tau))
     assert found.cov[0, 0] ** 0.5 == pytest.approx(truth**0.5, rel=0.08)
     assert found.df == m - 1
 

@@ -67,9 +67,8 @@ def jitter_covariance(
     notes = design.notes()
     if used < 0.9 * jitter.copies or n_near < _ROWS_PER_COEFFICIENT * p * jitter.copies:
         message = (
-            f"At tau={tau:g} only about {n_near / jitter.copies:.0f} counts equal their fitted quantile, and "
-            f"{used} of {jitter.copies} jittered fits gave standard errors. These are unreliable, as with "
-            "large counts or rare levels; use with_inference('bootstrap')."
+            "Too few counts equal their fitted quantile, as with large counts or rare levels, so Machado and "
+            "Santos Silva's standard errors are unreliable. Use with_inference('bootstrap')."
         )
         notes += (Note(message, "InferenceWarning"),)
     description = "Machado and Santos Silva's sandwich" + (", cluster-robust" if design.clustered else "")

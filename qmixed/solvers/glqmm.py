@@ -12,7 +12,7 @@ from qmixed.laplace import weighted_quantile
 from qmixed.records import Estimate, FloatArray, IntArray, Note, OptimizerRecord, Sample, saveable
 from qmixed.solvers.bandwidth import hall_sheather
 from qmixed.solvers.induced_smoothing import SmoothedEquations, SmoothedFit
-from qmixed.solvers.tweedie_mean import MeanFit, Predictors, fit_tweedie_mean
+from qmixed.solvers.tweedie_mean import MeanFit, fit_tweedie_mean
 from qmixed.solvers.working_correlation import STRUCTURES, Independence, WorkingCorrelation
 
 
@@ -61,86 +61,82 @@ def share_of_zeros(sample: Sample) -> float:
     return float(np.average(sample.y == 0, weights=sample.row_weights))
 
 
-def fit_glqmm(
-    sample: Sample,
-    tau: float,
-    *,
-    power: float,
-    observation_effects: bool,
-    correlation: str,
-    density_weights: bool,
-    control: GLQMMControl,
-    start: FloatArray | None = None,
-) -> Estimate:
-    """Fit ``Q(tau) = u exp(X b + offset)``, where u is the effect that a Tweedie mean model predicts.
+@saveable
+@dataclass(frozen=True)
+class GLQMMSolver:
+    """Fits ``Q(tau) = u exp(X b + offset)``, where u is the effect that a Tweedie mean model predicts.
 
     The method is that of Lu and Fan (2020), PLoS ONE 15, e0237326; `fit_tweedie_mean` and
-    `SmoothedEquations` state the equations of its two steps.
+    `SmoothedEquations` state the equations of its two steps. The sample's columns are "visit", whole numbers
+    that differ within a subject, and optionally "offset". The estimate's `extra` holds the `MeanFit` as
+    "mean", the "conditional_cov" and the working "correlations" by lag.
 
-    Parameters
+    Attributes
     ----------
-    sample : Sample
-        Its columns are "visit", whole numbers that differ within a subject, and optionally "offset".
-    tau : float
     power : float
     observation_effects : bool
     correlation : str
         A key of `STRUCTURES`.
     density_weights : bool
     control : GLQMMControl
-    start : ndarray, shape (p,), optional
+    start : ndarray, shape (p,), or None
         For b; by default the mean coefficients, shifted to the quantile.
-
-    Returns
-    -------
-    Estimate
-        Its `extra` holds the `MeanFit` as "mean", "conditional_cov" and the "correlations" by lag.
     """
-    if tau <= share_of_zeros(sample):
-        raise EstimationError(f"The share of zeros in this sample is at least tau={tau:g}.")
-    sample, visits = _in_visit_order(sample)
-    nu2 = control.nu2 if observation_effects else 0.0
-    gamma2 = 1.0 if control.gamma2 is None and power == 1 else control.gamma2
-    try:
-        with np.errstate(over="raise", invalid="raise", divide="raise"):
-            mean = fit_tweedie_mean(
-                sample,
-                power=power,
-                fixed=(control.sigma2, nu2, gamma2),
-                tolerance=control.mean_tol,
-                max_iter=control.mean_max_iter,
-            )
-            predictors = Predictors(sample, mean.params, mean.dispersions, power)
-            equations = SmoothedEquations(sample, mean.params, predictors, control.tol, control.max_iter)
-            density = None
-            if density_weights:
-                density = _density_weights(equations, tau, Independence(sample, visits, control.max_lag))
-            structure = STRUCTURES[correlation](sample, visits, control.max_lag)
-            fit = equations.solve(tau, structure, density, start)
-    except (FloatingPointError, np.linalg.LinAlgError) as error:
-        raise EstimationError(
-            f"The iterations diverged at tau={tau:g} ({error}). Try a power nearer to how the variance grows "
-            "with the mean, correlation='independence', or a quantile nearer to the median."
-        ) from error
 
-    notes = list(mean.notes)
-    if density_weights and density is None:
-        message = (
-            f"The density could not be estimated at tau={tau:g}, so the fit does not use density weights."
+    power: float
+    observation_effects: bool
+    correlation: str
+    density_weights: bool
+    control: GLQMMControl
+    start: FloatArray | None = None
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        if tau <= share_of_zeros(sample):
+            raise EstimationError("The share of zeros was at least tau.")
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return self._both_steps(*_in_visit_order(sample), tau)
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
+            raise EstimationError(
+                f"The iterations diverged at tau={tau:g} ({error}). Try a power nearer to how the variance "
+                "grows with the mean, correlation='independence', or a quantile nearer to the median."
+            ) from error
+
+    def _both_steps(self, sample: Sample, visits: IntArray, tau: float) -> Estimate:
+        control = self.control
+        nu2 = control.nu2 if self.observation_effects else 0.0
+        gamma2 = 1.0 if control.gamma2 is None and self.power == 1 else control.gamma2
+        mean = fit_tweedie_mean(
+            sample,
+            power=self.power,
+            fixed=(control.sigma2, nu2, gamma2),
+            tolerance=control.mean_tol,
+            max_iter=control.mean_max_iter,
         )
-        notes.append(Note(message, "ApproximationWarning"))
-    if fit.floored:
-        message = (
-            f"At tau={tau:g} the smoothing reached its lower limit, as happens when many responses tie at "
-            "the quantile. The conditional standard errors are then too small."
+        equations = SmoothedEquations(
+            sample, mean.params, mean.predictors(sample), control.tol, control.max_iter
         )
-        notes.append(Note(message, "TiesWarning"))
-    if correlation == "stationary" and structure.span > control.max_lag:
-        notes.append(Note(f"The working correlation is zero beyond max_lag={control.max_lag} visits."))
-    extra = {"mean": mean, "conditional_cov": fit.cov, "correlations": fit.correlations}
-    cov_re = mean.dispersions[:1, None].copy()
-    optimizer = _record(mean, fit, start)
-    return Estimate(tau, fit.params, cov_re, np.nan, None, len(fit.params), optimizer, extra, tuple(notes))
+        notes, density = list(mean.notes), None
+        if self.density_weights:
+            density = _density_weights(equations, tau, Independence(sample, visits, control.max_lag))
+            if density is None:
+                message = "The density could not be estimated, so the fit does not use density weights."
+                notes.append(Note(message, "ApproximationWarning"))
+        structure = STRUCTURES[self.correlation](sample, visits, control.max_lag)
+        fit = equations.solve(tau, structure, density, self.start)
+        if fit.floored:
+            message = (
+                "The smoothing reached its lower limit, as happens when many responses tie at the quantile "
+                "or the effects reproduce them. The conditional standard errors are then too small."
+            )
+            notes.append(Note(message, "TiesWarning"))
+        if self.correlation == "stationary" and structure.span > control.max_lag:
+            notes.append(Note(f"The working correlation is zero beyond max_lag={control.max_lag} visits."))
+        extra = {"mean": mean, "conditional_cov": fit.cov, "correlations": fit.correlations}
+        cov_re, optimizer = mean.dispersions[:1, None].copy(), _record(mean, fit, self.start)
+        return Estimate(
+            tau, fit.params, cov_re, np.nan, None, len(fit.params), optimizer, extra, tuple(notes)
+        )
 
 
 def _in_visit_order(sample: Sample) -> tuple[Sample, IntArray]:
@@ -169,15 +165,15 @@ def _density_weights(
 def _record(mean: MeanFit, fit: SmoothedFit, start: FloatArray | None) -> OptimizerRecord:
     if not mean.converged:
         message = (
-            f"the mean step used all {mean.iterations} iterations; raise mean_max_iter or try another power"
+            f"The mean step used all {mean.iterations} iterations; raise mean_max_iter or try another power."
         )
     elif not fit.converged:
         message = (
-            f"the quantile step used all {fit.iterations} iterations; raise max_iter or try "
-            "correlation='independence'"
+            f"The quantile step used all {fit.iterations} iterations; raise max_iter or try "
+            "correlation='independence'."
         )
     else:
-        message = "the quantiles and their bandwidths changed by less than tol"
+        message = "The quantiles and their bandwidths changed by less than tol."
     return OptimizerRecord(
         "newton",
         mean.converged and fit.converged,

@@ -35,67 +35,63 @@ def canonical_order(sample: Sample) -> IntArray:
     return np.lexsort((observation_weights(sample), row_offsets(sample.rows), *sample.X.T, sample.y))
 
 
-def count_quantile(linear_predictor: FloatArray, tau: float) -> FloatArray:
-    """Turn the log-scale predictor into the quantile of the count, ``ceil(tau + exp(eta) - 1)``."""
-    return np.ceil(tau + np.exp(linear_predictor) - 1) + 0.0  # adding zero turns -0.0 into 0.0
-
-
-def fit_jittered_counts(
-    sample: Sample,
-    tau: float,
-    *,
-    jitter: Jitter,
-    zeta: float,
-    control: LQMControl,
-    start: FloatArray | None = None,
-) -> Estimate:
-    """Average the linear quantile regressions of ``log(max(y + noise - tau, zeta)) - offset`` on X.
+@saveable
+@dataclass(frozen=True)
+class JitterSolver:
+    """Averages the linear quantile regressions of ``log(max(y + noise - tau, zeta)) - offset`` on X.
 
     This is the average-jittering estimator of Machado and Santos Silva (2005), Journal of the American
     Statistical Association 100, 1226-1237. Its model is that ``y + noise`` has the quantile
-    ``tau + exp(X b + offset)``.
+    ``tau + exp(X b + offset)``. The estimate's `extra` holds the coefficients of each copy as
+    "jittered_params", shape (copies, p).
 
-    Parameters
+    Attributes
     ----------
-    sample : Sample
-    tau : float
     jitter : Jitter
     zeta : float
         Stands in for the values that have no logarithm.
+    cn : float or None
+        Used only by the covariance.
     control : LQMControl
-    start : ndarray, shape (p,), optional
+    start : ndarray, shape (p,), or None
         Where each gradient search begins; by default at the Poisson regression.
-
-    Returns
-    -------
-    Estimate
-        Its `extra` holds the coefficients of each copy as "jittered_params", shape (copies, p).
     """
-    order = canonical_order(sample)
-    X, y = sample.X[order], sample.y[order]
-    weights, offset = observation_weights(sample)[order], row_offsets(sample.rows)[order]
-    if start is None and control.method != "exact":
-        start = fit_poisson(X, y, weights, offset)
 
-    fits = []
-    with threads.progress_bar(jitter.copies, "jittered fits") as bar:
-        for noise in jitter.draws(len(y)):
-            transformed = np.log(np.maximum(y + noise - tau, zeta)) - offset
-            fits.append(fit_linear_quantile(X, transformed, weights, tau, control, start))
-            bar.update()
-    params = np.array([coefficients for coefficients, _ in fits])
-    records = [record for _, record in fits]
-    failed = [record for record in records if not record.converged]
-    message = f"in each of {jitter.copies} jittered fits {records[0].message}"
-    if failed:
-        message = f"in {len(failed)} of {jitter.copies} jittered fits {failed[0].message}"
-    optimizer = OptimizerRecord(
-        records[0].method,
-        not failed,
-        max(record.iterations for record in records),
-        message,
-        {} if start is None else {"params": start},
-        {"unconverged_fits": len(failed)},
-    )
-    extra = {"jittered_params": params}
-    return Estimate(tau, params.mean(axis=0), np.zeros((0, 0)), np.nan, None, X.shape[1], optimizer, extra)
+    jitter: Jitter
+    zeta: float
+    cn: float | None
+    control: LQMControl
+    start: FloatArray | None
+
+    def copies(self, sample: Sample, tau: float) -> Iterator[tuple[FloatArray, FloatArray, FloatArray]]:
+        """Yield the design, the transformed response and the weights of each linear regression."""
+        order = canonical_order(sample)
+        X, y = sample.X[order], sample.y[order]
+        weights, offset = observation_weights(sample)[order], row_offsets(sample.rows)[order]
+        for noise in self.jitter.draws(len(y)):
+            yield X, np.log(np.maximum(y + noise - tau, self.zeta)) - offset, weights
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        start = self.start
+        if start is None and self.control.method != "exact":
+            start = fit_poisson(sample.X, sample.y, observation_weights(sample), row_offsets(sample.rows))
+        fits = []
+        with threads.progress_bar(self.jitter.copies, "jittered fits") as bar:
+            for problem in self.copies(sample, tau):
+                fits.append(fit_linear_quantile(*problem, tau, self.control, start))
+                bar.update()
+        params, records = np.array([found for found, _ in fits]), [record for _, record in fits]
+        failed = [record for record in records if not record.converged]
+        reported = failed or records
+        optimizer = OptimizerRecord(
+            records[0].method,
+            not failed,
+            max(record.iterations for record in records),
+            f"{reported[0].message} This holds for {len(reported)} of {len(records)} jittered fits.",
+            {} if start is None else {"params": start},
+            {"unconverged_fits": len(failed)},
+        )
+        extra = {"jittered_params": params}
+        return Estimate(
+            tau, params.mean(axis=0), np.zeros((0, 0)), np.nan, None, params.shape[1], optimizer, extra
+        )

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed.laplace import check_loss
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
 from qmixed.solvers.interior_point import solve_quantile_regression
 from qmixed.solvers.lqm_search import (
     LQMControl,
@@ -25,14 +30,38 @@ def fit_linear_quantile(
         return gradient_search(X, y, weights, tau, control, start)
     solution = solve_quantile_regression(X, y, tau, weights)
     message = (
-        "the duality gap closed"
+        "The duality gap closed."
         if solution.converged
-        else "the duality gap did not close; transform the response or remove its most extreme values"
+        else "The duality gap did not close; transform the response or remove its most extreme values."
     )
     return solution.params, OptimizerRecord("exact", solution.converged, solution.iterations, message)
 
 
-def fit_lqm(sample: Sample, tau: float, *, control: LQMControl, start: FloatArray | None = None) -> Estimate:
-    """Minimise ``sum(w * check_loss(y - X b))``, which maximises the asymmetric Laplace likelihood."""
-    found = fit_linear_quantile(sample.X, sample.y, observation_weights(sample), tau, control, start)
-    return laplace_estimate(sample, tau, *found)
+@saveable
+@dataclass(frozen=True)
+class LQMSolver:
+    """Minimises ``sum(w * check_loss(y - X b))``, which maximises the asymmetric Laplace likelihood."""
+
+    control: LQMControl
+    start: FloatArray | None = None
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        weights = observation_weights(sample)
+        found = fit_linear_quantile(sample.X, sample.y, weights, tau, self.control, self.start)
+        return laplace_estimate(sample, tau, *found)
+
+
+def distance_from_minimum(
+    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, params: FloatArray
+) -> float:
+    """Return roughly how many standard errors separate `params` from the minimum of the check loss.
+
+    It is the root of the asymmetric Laplace likelihood ratio. The scale comes from the median loss, which
+    under that law is ``scale * log(2)``, so that outliers cannot hide a poor fit.
+    """
+    losses = check_loss(y - X @ solve_quantile_regression(X, y, tau, weights).params, tau)
+    excess = weights @ (check_loss(y - X @ params, tau) - losses) * weights.sum() / (weights @ weights)
+    scale = np.median(losses) / np.log(2)
+    if scale < 1e-9 * np.abs(y - np.median(y)).mean():
+        scale = max(losses.mean(), 1e-9 * np.abs(y - np.median(y)).mean())
+    return float(np.sqrt(2 * max(excess, 0) / scale))

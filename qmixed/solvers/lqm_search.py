@@ -140,9 +140,9 @@ def gradient_search(
             print(f"trial {trials}: loss {loss:.12g}, step {step:.3g}", file=sys.stderr)
 
     message = (
-        "the loss fell by less than loop_tol_ll"
+        "The loss fell by less than loop_tol_ll."
         if converged
-        else f"the search used all {trials} trials; raise loop_max_iter or loop_tol_ll, or use method='exact'"
+        else f"The search used all {trials} trials; raise loop_max_iter, or use method='exact'."
     )
     return best, OptimizerRecord("gs", converged, trials, message, {"params": start, "step": first_step})
 

@@ -45,6 +45,10 @@ class MeanFit:
     converged: bool
     notes: tuple[Note, ...] = ()
 
+    def predictors(self, sample: Sample) -> Predictors:
+        """Predict the effects of the subjects in `sample`."""
+        return Predictors(sample, self.params, self.dispersions, self.power)
+
 
 class Predictors:
     """The best linear unbiased predictors of both levels of effects at given parameters.

@@ -1,0 +1,145 @@
+"""Quantiles of counts by jittering (Machado and Santos Silva 2005)."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from qmixed.control import check_count, check_number
+from qmixed.design.arrays import table_from_arrays
+from qmixed.design.builder import build_design
+from qmixed.design.columns import listing
+from qmixed.design.syntax import split_formula
+from qmixed.exceptions import InputError
+from qmixed.inference.jitter_covariance import jitter_covariance
+from qmixed.models.log_linear import LogLinearModel
+from qmixed.models.lqm import describe_method, read_control, shortfall_notes
+from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Estimate, FloatArray, Note, saveable
+from qmixed.solvers.jittering import Jitter, JitterSolver
+from qmixed.solvers.lqm import distance_from_minimum
+
+MAX_COPIES = 100_000
+
+
+@saveable
+class LQMCounts(LogLinearModel):
+    """Quantiles of a count y: with uniform noise added, its tau-quantile is ``tau + exp(x'beta + offset)``.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : array, shape (n, p)
+        No intercept is added.
+    groups : array, shape (n,), optional
+        Clusters for the standard errors.
+    offset, weights, missing
+        As in `qmixed.lqm_counts`.
+    """
+
+    title = "Quantile regression for counts"
+    no_likelihood = "the estimate is an average over jittered samples. Compare fits by check_loss()."
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        *,
+        offset: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        data, formula, _ = table_from_arrays(endog, exog)
+        self._define(formula, data, offset, group=groups, weights=weights, missing=missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        offset: Any = None,
+        group: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model as `qmixed.lqm_counts` does."""
+        model = cls._blank()
+        model._define(formula, data, offset, group=group, weights=weights, subset=subset, missing=missing)
+        return model
+
+    def _define(self, formula: str, data: Any, offset: Any, **selection: Any) -> None:
+        response, fixed = split_formula(formula)
+        draft = build_design(
+            data, response, {"fixed": fixed}, arguments={"offset": offset}, row_weights=True, **selection
+        )
+        self._attach(formula, draft)
+        self._check_response()
+        y = self.sample.y
+        if (fractional := y[y != np.rint(y)]).size:
+            raise InputError(
+                f"The response {self.endog_names!r} must hold counts, but has fractional values such as "
+                f"{listing(np.unique(fractional), 3)}. For a rate, pass the count and the log of the "
+                "exposure as offset; for a continuous response use lqm."
+            )
+
+    def fit(
+        self,
+        tau: Any = 0.5,
+        *,
+        method: str | None = None,
+        M: int = 50,
+        seed: int = DEFAULT_SEED,
+        zeta: float = 1e-5,
+        B: float = 0.999,
+        cn: float | None = None,
+        start: Any = None,
+        control: Any = None,
+    ) -> Any:
+        """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.lqm_counts`."""
+        seed = DEFAULT_SEED if seed is None else seed
+        check_count("M", M)
+        if M > MAX_COPIES:
+            raise InputError(f"M={M} is above the limit of {MAX_COPIES:,} jittered samples.")
+        check_count("seed", seed, 0)
+        check_number("zeta", zeta, high=1)
+        check_number("B", B)
+        if B > 1:
+            raise InputError(
+                f"B must be at most 1, or the noise would carry one count past the next; it is {B}."
+            )
+        if cn is not None:
+            check_number("cn", cn, high=0.5)
+            cn = float(cn)
+        jitter, options = Jitter(int(M), float(B), int(seed)), read_control(method, control)
+        return self._fit(tau, JitterSolver(jitter, float(zeta), cn, options, self._read_start(start)))
+
+    def _notes(self, solver: JitterSolver, estimate: Estimate) -> list[Note]:
+        notes, tau = super()._notes(solver, estimate), estimate.tau
+        if solver.control.method != "exact":
+            first = next(solver.copies(self.sample, tau))
+            notes += shortfall_notes(distance_from_minimum(*first, tau, estimate.extra["jittered_params"][0]))
+        return notes
+
+    def _to_response(self, values: FloatArray, tau: float) -> FloatArray:
+        # Far limits of an interval overflow to infinity, which is their meaning.
+        with np.errstate(over="ignore"):
+            return np.abs(np.ceil(tau + np.exp(values) - 1))
+
+    def _cov_types(self, solver: JitterSolver) -> tuple[str, ...]:
+        return ("sandwich", "bootstrap", "blb")
+
+    def _analytic(self, cov_type: str, solver: JitterSolver, estimate: Estimate) -> AnalyticCovariance:
+        return jitter_covariance(self.sample, estimate, solver.jitter, solver.cn)
+
+    def _replicate_solver(self, solver: JitterSolver, estimate: Estimate) -> JitterSolver:
+        return replace(solver, start=None)
+
+    def _describe(self, solver: JitterSolver) -> list[tuple[str, str]]:
+        jitter = f"{solver.jitter.copies} samples, seed {solver.jitter.seed}"
+        return [
+            *super()._describe(solver),
+            ("Method", describe_method(solver.control)),
+            ("Jittering", jitter),
+        ]
