@@ -1,0 +1,278 @@
+"""Additive quantile mixed models (Geraci 2019)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from qmixed import covariance as structures
+from qmixed import threads
+from qmixed.design.arrays import table_from_arrays
+from qmixed.design.builder import Draft, build_design
+from qmixed.design.frame import Values
+from qmixed.design.smooth_terms import SmoothTerm, expressions_of, split_smooths
+from qmixed.design.smooths import Smooth, build_smooths, layout_of, spline_columns
+from qmixed.design.syntax import quote, split_formula, split_random
+from qmixed.exceptions import InputError, check_choice
+from qmixed.models import checks
+from qmixed.models.base import QuantileModel
+from qmixed.records import Effects, Estimate, FloatArray, Note, Rows, Sample, Solver, saveable
+from qmixed.results.aqmm import AQMMProcess, AQMMResults
+from qmixed.solvers.additive_problem import Layout
+from qmixed.solvers.additive_start import STARTS, StartChoice
+from qmixed.solvers.aqmm import fit_laplace, fit_twostep
+from qmixed.solvers.aqmm_control import R_OPTIMIZERS, AQMMControl
+from qmixed.solvers.linear_predictor import best_linear_predictor
+
+_METHODS = {
+    "laplace": "smoothed loss and Laplace approximation",
+    "twostep": "effects at the median, then a smoothed quantile fit",
+}
+
+
+@saveable
+@dataclass(frozen=True)
+class AdditiveSolver:
+    """Fits by either method. Replicates drop the groups' effects, which would fill the memory unused."""
+
+    method: str
+    layout: Layout
+    structure: str
+    start: StartChoice
+    control: AQMMControl
+    keep_effects: bool = True
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        fit = fit_laplace if self.method == "laplace" else fit_twostep
+        found = fit(
+            sample, tau, layout=self.layout, structure=self.structure, start=self.start, control=self.control
+        )
+        return found if self.keep_effects else replace(found, extra=found.extra | {"effects": None})
+
+
+@saveable
+class AQMM(QuantileModel):
+    """The additive quantile mixed model: given u, the tau-quantile of y is ``x'beta + sum(f(s)) + z'u``.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : array, shape (n, p)
+        The linear terms. No intercept is added.
+    groups : array, shape (n,)
+    exog_re : array, shape (n, q), optional
+        By default a random intercept.
+    exog_smooth : array, shape (n, s), optional
+        Each column gets a smooth; unnamed ones are called ``s1``, ``s2``, ... For ``by=`` use `from_formula`.
+    bs : {"tp", "cr", "cc", "ps"}
+    k : int, optional
+        The basis of those smooths and its dimension.
+    covariance, knots, weights, missing
+        As in `qmixed.aqmm`.
+
+    Attributes
+    ----------
+    smooths : list of Smooth
+        The fitted basis of each curve.
+    """
+
+    title = "Additive quantile mixed model"
+    no_likelihood = "the method twostep has none. Compare fits by check_loss on other data, or use laplace."
+    _results_class = AQMMResults
+    _process_class = AQMMProcess
+
+    smooths: list[Smooth]
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        exog_smooth: Any = None,
+        bs: str = "tp",
+        k: int | None = None,
+        covariance: str = "pdDiag",
+        knots: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        data, formula, random = table_from_arrays(endog, exog, exog_re)
+        options = f", bs={bs!r}" + ("" if k is None else f", k={k}")
+        for name in [] if exog_smooth is None else _add_columns(data, exog_smooth):
+            formula += f" + s({quote(name)}{options})"
+        self._define(formula, data, groups, random, covariance, knots, weights, None, missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        group: Any = None,
+        random: str = "~1",
+        covariance: str = "pdDiag",
+        knots: Mapping[str, Any] | None = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model as `qmixed.aqmm` does."""
+        model = cls._blank()
+        model._define(formula, data, group, random, covariance, knots, weights, subset, missing)
+        return model
+
+    def _define(
+        self,
+        formula: str,
+        data: Any,
+        group: Any,
+        random: str,
+        covariance: str,
+        knots: Mapping[str, Any] | None,
+        weights: Any,
+        subset: Any,
+        missing: str,
+    ) -> None:
+        check_choice("covariance", covariance, structures.STRUCTURES)
+        self.covariance = covariance
+        response, terms = split_formula(formula)
+        linear, smooth_terms = split_smooths(terms, knots)
+        self.random, group = split_random(random, group)
+        draft = build_design(
+            data,
+            response,
+            {"fixed": linear, "random": self.random},
+            expressions=expressions_of(smooth_terms),
+            group=group,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
+        design, X = draft.design, draft.values.matrices["fixed"]
+        if design.response in design.expressions.values():
+            raise InputError(f"The response {response!r} also stands in an s() term; remove it there.")
+        if not design.linear["random"].names:
+            raise InputError(f"random={random!r} has no effect; keep at least one, as in random='~1'.")
+        with threads.single_threaded_blas:
+            self.smooths, notes = build_smooths(smooth_terms, draft.values.expressions, X, draft.weights)
+        unpenalised = X.shape[1] + sum(smooth.n_straight for smooth in self.smooths)
+        if X.shape[1] < len(X) <= unpenalised:
+            raise InputError(
+                f"There are too few rows ({len(X)}) for the {unpenalised} unpenalised coefficients of the "
+                "linear terms and the smooths. Simplify the model."
+            )
+        notes = [*design.notes, *notes, *_main_effect_notes(draft, smooth_terms), *_weight_notes(draft)]
+        self._attach(formula, replace(draft, design=replace(design, notes=tuple(notes))))
+
+    def fit(
+        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
+    ) -> Any:
+        """Fit one quantile, for `AQMMResults`, or a sequence of them, for an `AQMMProcess`.
+
+        Parameters
+        ----------
+        tau : float or sequence of float
+        method : {"laplace", "twostep"}
+        start : {"normal", "naive"}, or starting values as for `qmixed.lqmm`
+            A normal additive mixed model, the default, or least squares with zero effects.
+        control : dict or AQMMControl
+        """
+        options = AQMMControl.coerce(control)
+        named = None if options.method in R_OPTIMIZERS else options.method
+        if None not in (method, named) and method != named:
+            raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
+        method = (named or "laplace") if method is None else method
+        check_choice("method", method, _METHODS)
+        layout = layout_of(self.smooths)
+        solver = AdditiveSolver(method, layout, self.covariance, self._read_start(start, options), options)
+        return self._fit(tau, solver)
+
+    def _read_start(self, start: Any, control: AQMMControl) -> StartChoice:
+        if start is None:
+            return "normal" if control.gamm else "naive"
+        if isinstance(start, str):
+            check_choice("start", start, STARTS)
+            if start == "normal" and not control.gamm:
+                raise InputError("start='normal' contradicts the control's gamm=False; give one.")
+            return start
+        defaults = np.asarray(np.linalg.lstsq(self.sample.X, self.sample.y)[0], float)
+        return checks.read_start(start, self.param_names, self.effect_names, self.covariance, defaults)
+
+    def _rows(self, values: Values) -> Rows:
+        splines = spline_columns(self.smooths, values.expressions, values.n_rows)
+        return replace(super()._rows(values), columns={"splines": splines})
+
+    def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
+        curves = rows.columns["splines"] @ estimate.extra["spline_coefficients"]
+        return super()._predict(estimate, rows, effects) + curves
+
+    def _effects(self, solver: Any, estimate: Estimate) -> Effects:
+        return estimate.extra["effects"]
+
+    def _effects_of_draw(self, solver: Any, draw: Estimate, estimate: Estimate) -> FloatArray:
+        # The effects take up part of the gap between the draw's level-0 curve and the fit's own.
+        sample, extra = self.sample, estimate.extra
+        gap = self._predict(estimate, sample.rows, None) - self._predict(draw, sample.rows, None)
+        move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, extra["error_variance"])
+        return extra["effects"].mean + move.mean
+
+    def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
+        return replace(solver, keep_effects=False)
+
+    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
+        return super()._notes(solver, estimate) + solver.control.notes()
+
+    def _likelihood_kind(self, solver: Any) -> str:
+        return "Laplace approximation"
+
+    def _describe(self, solver: Any) -> list[tuple[str, str]]:
+        return [
+            ("Formula", self.formula),
+            ("Random", f"~{self.random}, {self.covariance}"),
+            ("Method", f"{solver.method}, {_METHODS[solver.method]}"),
+        ]
+
+
+def _add_columns(table: dict[Any, Any], values: Any) -> list[str]:
+    """Put the columns of `values` into `table`, and return their names there."""
+    try:
+        frame = pd.DataFrame(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"exog_smooth must be a numeric vector or matrix ({error}).") from None
+    names = []
+    for position, (label, column) in enumerate(frame.items(), start=1):
+        name = label if isinstance(label, str) else f"s{position}"
+        while name in table and not np.array_equal(table[name], column):
+            name += "_"
+        table[name] = column if isinstance(values, pd.Series | pd.DataFrame) else column.to_numpy()
+        names.append(name)
+    return names
+
+
+def _main_effect_notes(draft: Draft, terms: list[SmoothTerm]) -> list[Note]:
+    """Remark on a by= factor that is no linear term, so that its levels cannot differ on average."""
+    design, notes = draft.design, []
+    linear = {
+        name for code in design.linear["fixed"].codes for name in design.variables[code].sources.values()
+    }
+    for position, term in enumerate(terms):
+        by = design.variables[design.expressions[f"by{position}"]] if term.by else None
+        if by is not None and by.levels is not None and linear.isdisjoint(by.sources.values()):
+            notes.append(
+                Note(f"The curves of {term.label} are centred; add + {term.by} to let their means differ.")
+            )
+    return notes
+
+
+def _weight_notes(draft: Draft) -> list[Note]:
+    """Warn of weights that are unlikely to be meant as counts of copies, such as survey weights."""
+    mean = 1.0 if draft.weights is None else float(draft.weights.mean())
+    message = (
+        f"The weights average {mean:.3g}. They count as copies of a group, so their size affects how much "
+        "the curves are smoothed. Unless that is meant, divide them by their mean."
+    )
+    return [] if 0.5 <= mean <= 10 else [Note(message, "DataWarning")]
