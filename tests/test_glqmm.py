@@ -181,3 +181,9 @@ def test_bad_arguments_are_explained(epil, options, cause):
 def test_a_negative_response_is_explained(epil):
     with pytest.raises(qm.InputError, match="negative in 23 rows"):
         fit(epil.assign(y=epil["y"] - 1))
+
+
+@pytest.mark.parametrize("observation_effects", [False, True])
+def test_an_outlier_that_takes_over_the_mean_step_is_named(epil, observation_effects):
+    with pytest.warns(qm.DataWarning, match="group 'g2'"):
+        fit(epil.assign(y=epil["y"].mask(epil.index == 5, 99_999)), observation_effects=observation_effects)

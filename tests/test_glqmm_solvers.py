@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 from scipy.stats import norm
 
-from qmixed.exceptions import EstimationError
+from qmixed.exceptions import InputError
 from qmixed.records import Rows, Sample
 from qmixed.solvers.glqmm import GLQMMControl, GLQMMSolver
 from qmixed.solvers.tweedie_mean import Predictors, fit_tweedie_mean
@@ -205,5 +205,5 @@ def test_a_level_of_zeros_is_explained():
     sample = replace(
         sample, y=sample.y * ~level, rows=replace(sample.rows, X=np.column_stack([sample.X, level]))
     )
-    with pytest.raises(EstimationError, match="zero in every row of some level"):
+    with pytest.raises(InputError, match="zero in every row of some level"):
         fit(sample, 0.5)

@@ -105,3 +105,9 @@ def test_the_method_is_given_once(ragged):
     assert "gs2" in repr(qm.lqm("y ~ x", ragged, method="gs", control={"method": "gs2"}))
     with pytest.raises(qm.InputError, match="contradicts"):
         qm.lqm("y ~ x", ragged, method="exact", control={"method": "gs2"})
+
+
+@pytest.mark.parametrize("cov_type", ["nid", "sandwich"])
+def test_errors_in_an_empty_tail_are_flagged(ragged, cov_type):
+    with pytest.warns(qm.InferenceWarning, match="Fewer than 5 rows"):
+        qm.lqm("y ~ x", ragged, tau=0.02, method="exact").with_inference(cov_type).summary()

@@ -109,3 +109,10 @@ def test_other_responses_than_counts_are_refused(value, cause):
 def test_bad_options_are_named(option):
     with pytest.raises(qm.InputError, match=next(iter(option))):
         qm.LQMCounts.from_formula("y ~ x", poisson_counts(8, 50)).fit(**option)
+
+
+def test_zeros_that_leave_a_coefficient_meaningless_are_flagged():
+    with pytest.warns(qm.DataWarning, match="zero in every row of some level"):
+        qm.lqm_counts("y ~ x", poisson_counts(9, 200, (3, 0)), M=5, method="exact")
+    with pytest.warns(qm.TiesWarning, match="quantile is zero in every row"):
+        qm.lqm_counts("y ~ x", poisson_counts(9, 200, (0.2, 0.3)), M=5, method="exact", tau=0.25)

@@ -64,7 +64,7 @@ def jitter_covariance(
             f"At tau={tau:g} too few counts equal their fitted quantile for Machado and Santos Silva's "
             "standard errors, as with large counts or rare levels. Use with_inference('bootstrap')."
         )
-    notes = design.notes()
+    notes = design.notes(tau)
     if used < 0.9 * jitter.copies or n_near < _ROWS_PER_COEFFICIENT * p * jitter.copies:
         message = (
             "Too few counts equal their fitted quantile, as with large counts or rare levels, so Machado and "

@@ -12,6 +12,7 @@ from qmixed.solvers.bandwidth import hall_sheather
 from qmixed.solvers.lqm_search import observation_weights
 
 _FEW_CLUSTERS = 30
+_FEW_ROWS_IN_TAIL = 5
 
 
 class ScoreDesign:
@@ -49,9 +50,9 @@ class ScoreDesign:
         pull = np.einsum("ij,ij->i", self.basis, np.repeat(totals, sample.group_sizes, axis=0))
         return totals + sample.group_sums(self.weighted * pull[:, None])
 
-    def notes(self) -> tuple[Note, ...]:
+    def notes(self, tau: float) -> tuple[Note, ...]:
         """Say where a covariance from the spread of the scores cannot be trusted."""
-        sample, messages = self.sample, []
+        sample, messages = self.sample, _tail_messages(len(self.weights), tau)
         unit = "group" if self.clustered else "row"
         for group in np.flatnonzero(sample.group_sums(self.leverage) > 0.999):
             rows = slice(*sample.group_offsets[group : group + 2])
@@ -67,6 +68,14 @@ class ScoreDesign:
                 "of all in the tails."
             )
         return tuple(Note(message, "InferenceWarning") for message in messages)
+
+
+def _tail_messages(n: int, tau: float) -> list[str]:
+    if n * min(tau, 1 - tau) >= _FEW_ROWS_IN_TAIL:
+        return []
+    return [
+        f"Fewer than {_FEW_ROWS_IN_TAIL} rows lie beyond this quantile, too few for standard errors to hold."
+    ]
 
 
 def _bandwidth(n: int, tau: float) -> float:
@@ -96,7 +105,7 @@ def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> Analyt
             f"The 'nid' standard errors do not exist at tau={tau:g}: the fits at tau +/- {width:.3g} "
             "coincide in some level, through ties or too few rows. Use with_inference('bootstrap')."
         )
-    messages = []
+    messages = _tail_messages(n, tau)
     if (crossed := int((~apart).sum())) > p:
         messages.append(
             f"The fits at tau +/- {width:.3g} meet or cross in {crossed} rows, whose density is 0."
@@ -149,5 +158,5 @@ def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
     influence = design.cluster_scores(scores) @ bread
     description = "cluster-robust kernel sandwich" if design.clustered else "kernel sandwich"
     return AnalyticCovariance(
-        influence.T @ influence, design.df, description, influence, notes=design.notes()
+        influence.T @ influence, design.df, description, influence, notes=design.notes(tau)
     )

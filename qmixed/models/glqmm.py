@@ -9,6 +9,7 @@ import numpy as np
 from qmixed.control import check_flag
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
+from qmixed.design.columns import listing
 from qmixed.design.syntax import split_formula
 from qmixed.design.visits import visits_by_position, visits_by_time
 from qmixed.exceptions import InputError, check_choice
@@ -20,6 +21,7 @@ from qmixed.solvers.glqmm import GLQMMControl, GLQMMSolver, share_of_zeros
 from qmixed.solvers.working_correlation import STRUCTURES
 
 _NEEDS_ORDER = ("stationary", "ar1")
+_OUTLYING_EFFECT = 20
 
 
 @saveable
@@ -168,7 +170,23 @@ class GLQMM(LogLinearModel):
                 "depends on its units. Choose a power above 1."
             )
             notes.append(Note(message, "DataWarning"))
-        return notes
+        return notes + self._outlier_notes(estimate)
+
+    def _outlier_notes(self, estimate: Estimate) -> list[Note]:
+        """Warn when one subject's effect dwarfs the others, which the mean step does not resist."""
+        sample = self.sample
+        effects = (
+            sample.group_sums(estimate.extra["mean"].predictors(sample).observation) / sample.group_sizes
+        )
+        if effects.max() < _OUTLYING_EFFECT * np.median(effects) or 4 * effects.max() < effects.sum():
+            return []
+        label = listing(self.design.group_labels[[effects.argmax()]])
+        message = (
+            f"The effect of the group {label} is {effects.max() / np.median(effects):.0f} times the median "
+            "effect. Effects come from a mean model, so one group can move every coefficient; check its "
+            "responses, and compare the fit without it."
+        )
+        return [Note(message, "DataWarning")]
 
     def _negligible_variances(self, estimate: Estimate) -> FloatArray:
         return np.zeros(1)  # The mean step reaches the boundary exactly.

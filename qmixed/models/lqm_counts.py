@@ -83,6 +83,14 @@ class LQMCounts(LogLinearModel):
                 f"{listing(np.unique(fractional), 3)}. For a rate, pass the count and the log of the "
                 "exposure as offset; for a continuous response use lqm."
             )
+        X = self.sample.X
+        if not y.all() and np.linalg.matrix_rank(X[y > 0] / np.linalg.norm(X, axis=0)) < X.shape[1]:
+            message = (
+                "The response is zero in every row of some level or cell of the design, so its coefficient "
+                "reflects zeta and not the data. Merge that level with another, or leave its rows out."
+            )
+            self.design = replace(self.design, notes=(*self.design.notes, Note(message, "DataWarning")))
+            self.design.notes[-1].emit()
 
     def fit(
         self,
@@ -117,6 +125,12 @@ class LQMCounts(LogLinearModel):
 
     def _notes(self, solver: JitterSolver, estimate: Estimate) -> list[Note]:
         notes, tau = super()._notes(solver, estimate), estimate.tau
+        if not self._to_response(self._predict(estimate, self.sample.rows, None), tau).any():
+            message = (
+                "The fitted quantile is zero in every row, so the coefficients describe only the chance of a "
+                "zero, and poorly. Choose a higher tau."
+            )
+            notes.append(Note(message, "TiesWarning"))
         if solver.control.method != "exact":
             first = next(solver.copies(self.sample, tau))
             notes += shortfall_notes(distance_from_minimum(*first, tau, estimate.extra["jittered_params"][0]))

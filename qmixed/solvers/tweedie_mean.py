@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmixed import threads
-from qmixed.exceptions import EstimationError
+from qmixed.exceptions import EstimationError, InputError
 from qmixed.records import FloatArray, Note, Sample, saveable
 from qmixed.solvers.poisson import fit_poisson, row_offsets
 
@@ -171,7 +171,7 @@ def _check_finite_means(sample: Sample, eta: FloatArray) -> None:
     lengths = np.linalg.norm(sample.X, axis=0)
     vanishing = eta < np.log(1e-7 * sample.y.mean())
     if vanishing.any() and np.linalg.matrix_rank(sample.X[~vanishing] / lengths) < len(lengths):
-        raise EstimationError(
+        raise InputError(
             "The response is zero in every row of some level or cell of the design, so its coefficient is "
             "minus infinity. Merge that level with another, or leave its rows out."
         )
