@@ -89,6 +89,7 @@ def lqm(
 
 def lqm_counts(
     formula: str, data: Any = None, *, offset: Any = None, M: int = 50, seed: int = DEFAULT_SEED,
+    zeta: float = 1e-5, B: float = 0.999, cn: float | None = None,
     group: Any = None, tau: Any = 0.5, method: str | None = None, weights: Any = None, subset: Any = None,
     missing: str = "drop", start: Any = None, control: Any = None,
 ) -> Any:
@@ -100,6 +101,9 @@ def lqm_counts(
         Added to the linear predictor, on the log scale.
     M, seed : int
         The number of jittered samples to average, and their seed.
+    zeta, B, cn : float
+        As in R: what stands in for values without a logarithm, the width of the noise, and the smoothing
+        in the standard errors.
     formula, data, group, tau, method, weights, subset, missing, start, control
         As in `lqm`.
     """
@@ -108,7 +112,7 @@ def lqm_counts(
     model = LQMCounts.from_formula(
         formula, data, offset=offset, group=group, weights=weights, subset=subset, missing=missing
     )
-    return model.fit(tau, method=method, M=M, seed=seed, start=start, control=control)
+    return model.fit(tau, method=method, M=M, seed=seed, zeta=zeta, B=B, cn=cn, start=start, control=control)
 
 
 def nlqmm(
@@ -124,20 +128,21 @@ def nlqmm(
         ``"response ~ expression"`` in parameters and columns, or a self-starting curve such as ``SSlogis``.
     fixed, random : str or list of str
         A linear formula per parameter, as in nlme: ``["Asym ~ Variety", "xmid + scal ~ 1"]``.
+        By default every parameter has a random intercept.
     method : {"laplace", "saem", "mcem"}
         `laplace`, the default, is Geraci's (2019) algorithm; the others are Galarza and Lachos's.
     seed : int
-        For `saem` and `mcem`.
+        For `saem` and `mcem`, and for the log-likelihood of `laplace`.
     start : dict
         Each parameter's intercept, or any coefficient by its label. Self-starting curves need none.
     data, group, covariance, tau, weights, subset, missing, control
-        As in `lqmm`.
+        As in `lqmm`; the control is a `LaplaceControl` or a `SAEMControl`.
     """
     from qmixed.models.nlqmm import NLQMM
 
     model = NLQMM.from_formula(
-        formula, data, group=group, fixed=fixed, random=random, covariance=covariance, weights=weights,
-        subset=subset, missing=missing,
+        formula, data, group=group, fixed=fixed, random=random, covariance=covariance, start=start,
+        weights=weights, subset=subset, missing=missing,
     )
     return model.fit(tau, method=method, start=start, control=control, seed=seed)
 
@@ -178,8 +183,10 @@ def aqmm(
         Knots by covariate.
     method : {"laplace", "twostep"}
         `laplace`, the default, is the paper's algorithm. `twostep` estimates the group effects at the median.
-    data, group, random, covariance, tau, weights, subset, missing, start, control
-        As in `lqmm`.
+    start : {"normal", "naive"}
+        A normal additive mixed model, the default, or least squares. Values as in `lqmm` also serve.
+    data, group, random, covariance, tau, weights, subset, missing, control
+        As in `lqmm`; the control is an `AQMMControl`.
     """
     from qmixed.models.aqmm import AQMM
 
@@ -192,7 +199,8 @@ def aqmm(
 
 def glqmm(
     formula: str, data: Any = None, *, group: Any = None, time: Any = None, power: float = 1,
-    observation_effects: bool = False, offset: Any = None, tau: Any = 0.5, weights: Any = None,
+    observation_effects: bool = False, offset: Any = None, correlation: str = "stationary",
+    density_weights: bool = False, tau: Any = 0.5, weights: Any = None,
     subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
 ) -> Any:
     """Fit a generalized linear mixed quantile regression for panel counts (Lu and Fan 2020).
@@ -207,14 +215,19 @@ def glqmm(
         Add an effect per observation to that per subject.
     offset : str or array, optional
         Added to the linear predictor, on the log scale.
+    correlation : {"stationary", "independence", "exchangeable", "ar1"}
+        The working correlation between visits.
+    density_weights : bool
+        Weight each row by its estimated density, as the paper does.
     formula, data, group, tau, weights, subset, missing, start, control
-        As in `lqmm`.
+        As in `lqmm`; the control is a `GLQMMControl`.
     """
     from qmixed.models.glqmm import GLQMM
 
     model = GLQMM.from_formula(
         formula, data, group=group, time=time, power=power, observation_effects=observation_effects,
-        offset=offset, weights=weights, subset=subset, missing=missing,
+        offset=offset, correlation=correlation, density_weights=density_weights, weights=weights,
+        subset=subset, missing=missing,
     )
     return model.fit(tau, start=start, control=control)
 

@@ -220,9 +220,7 @@ def test_groups_of_one_row_and_of_two_thousand(case):
     small = case.data()
     small = small[(small.g > "g05") | (small.visit == 1)]
     large = case.data(n_groups=1, size=2000, seed=4).assign(g="large")
-    res = case.fit(
-        pd.concat([small, large]), **({"control": {"correlation": "independence"}} if case.counts else {})
-    )
+    res = case.fit(pd.concat([small, large]))
     slope = res.params.filter(regex="x$").item()
     assert slope == pytest.approx(0.2 if case.counts else 1, rel=0.15)
     assert np.isfinite(res.ranef().to_numpy()).all()

@@ -95,7 +95,11 @@ def _argument(
     if isinstance(column, np.ndarray):
         raise _several_groups("a matrix") if role == "group" else InputError(f"{role} must be one column.")
     name = getattr(value, "name", None)
-    name = name if isinstance(name, str) and name else role
+    if not (isinstance(name, str) and name):
+        copied = (known for known in table.names if column.equals(table.read(known)))
+        name = next(copied, role) if role == "group" and len(set(table.names)) == len(table.names) else role
+    elif role != "group" and not (table.has(name) and column.equals(table.read(name))):
+        name = role  # np.log(df.t) is still called "t".
     # It may borrow a name only from a column with the same content, or new data would be misread.
     while (name in taken or table.has(name)) and not column.equals(
         taken[name] if name in taken else table.read(name)

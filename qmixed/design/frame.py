@@ -125,6 +125,12 @@ class Design:
         table = col.Table(_as_table(newdata, self.covariates(0, skip)), "newdata")
         codes = self._codes(level, skip) + [self.response] * response
         names = dict.fromkeys(name for code in codes for name in self.variables[code].sources.values())
+        if "offset" in self.expressions and "offset" not in skip:
+            (name,) = self.variables[self.expressions["offset"]].sources.values()
+            if not table.has(name):
+                raise InputError(
+                    f"The model has an offset, so newdata needs a column {name!r} that holds it."
+                )
         raw = {name: table.read(name) for name in names}
         groups = table.read(self.group_name) if level else None
         if table.n_rows is None and table.names:

@@ -175,8 +175,8 @@ class QuantileModel(ABC):
             sample, sample.Z, residuals, estimate.cov_re, laplace.error_variance(scale, tau)
         )
 
-    def _effects_of_draw(self, solver: Any, draw: Estimate) -> FloatArray:
-        """Predict the effects of all groups, shape (m, q), at the parameters of a replicate or a nudged estimate."""
+    def _effects_of_draw(self, solver: Any, draw: Estimate, estimate: Estimate) -> FloatArray:
+        """Predict the effects of all groups, shape (m, q), at a replicate or a nudged copy of `estimate`."""
         return self._effects(solver, draw).mean
 
     def _cov_types(self, solver: Any) -> tuple[str, ...]:

@@ -129,7 +129,7 @@ def interval(fit: Results, target: Target, alpha: float, method: str) -> pd.Data
         if target.groups is None:
             return evaluate(model, draw, part, None)
         if id(draw) not in draw_effects:
-            draw_effects[id(draw)] = draw, model._effects_of_draw(fit._solver, draw)
+            draw_effects[id(draw)] = draw, model._effects_of_draw(fit._solver, draw, fit._estimate)
         return evaluate(model, draw, part, draw_effects[id(draw)][1])
 
     centre = evaluate(model, fit._estimate, target, None if target.groups is None else fit._effects.mean)
