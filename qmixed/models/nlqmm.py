@@ -11,13 +11,13 @@ from qmixed import laplace
 from qmixed.control import check_count
 from qmixed.design.nonlinear import table_and_formula
 from qmixed.exceptions import InputError, check_choice
+from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
 from qmixed.models.curve_model import CurveModel, describe_formulas
 from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
 from qmixed.solvers.gauss_newton import mode_descent
 from qmixed.solvers.mixed_curve import balanced_root, is_undetermined
 from qmixed.solvers.nlqmm import LaplaceControl, NLQMMSolver, SAEMControl
-from qmixed.solvers.saem import empirical_information
 
 #: The most rows times chains times parameters of the curve that `saem` and `mcem` hold at once.
 MAX_CHAIN_CELLS = 10**8
@@ -134,42 +134,29 @@ class NLQMM(CurveModel):
     def _effects(self, solver: NLQMMSolver, estimate: Estimate) -> Effects:
         return estimate.extra["effects"]
 
-    def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate) -> FloatArray:
+    def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate, estimate: Estimate) -> FloatArray:
         # Modes under a loss that is still smooth, so that they follow a small move of the parameters.
-        root = balanced_root(draw.cov_re)
-        near = draw.extra["effects"].mean if draw.extra else np.zeros((self.sample.n_groups, len(root)))
+        root, near = balanced_root(draw.cov_re), estimate.extra["effects"].mean
         modes = mode_descent(self.sample, solver.model, draw.tau, draw.params, root, draw.scale, near)
         modes.run(2 * draw.scale, 1e-14, 60)
         return modes.points @ root.T
 
-    def _n_free(self) -> int:
-        return len(self.param_names) + structures.n_parameters(self.covariance, len(self.effect_names)) + 1
-
     def _cov_types(self, solver: NLQMMSolver) -> tuple[str, ...]:
+        resampling, by_scores = ("bootstrap", "blb"), ("opg", "sandwich")
         if solver.method == "laplace":
-            return ("bootstrap", "blb")
+            return resampling
+        n_params = (
+            len(self.param_names) + structures.n_parameters(self.covariance, len(self.effect_names)) + 1
+        )
         return (
-            ("opg", "bootstrap", "blb")
-            if self.sample.n_groups > self._n_free() + 1
-            else ("bootstrap", "opg", "blb")
+            by_scores + resampling
+            if has_enough_groups(self.sample.n_groups, n_params)
+            else resampling + by_scores
         )
 
     def _analytic(self, cov_type: str, solver: NLQMMSolver, estimate: Estimate) -> AnalyticCovariance:
-        n_groups, n_free = self.sample.n_groups, self._n_free()
-        if n_groups <= n_free + 1:
-            raise InputError(
-                f"The empirical information needs more groups than parameters, but there are {n_groups} groups for "
-                f"{n_free} parameters. Use with_inference('bootstrap')."
-            )
-        message = (
-            f"With {n_groups} groups for {n_free} parameters the empirical information is rough, and its standard "
-            "errors are usually too large. Prefer with_inference('bootstrap')."
-        )
-        influence = empirical_information(estimate, self.sample.group_weights)
-        notes = (Note(message, "InferenceWarning"),) * (n_groups < 2 * n_free)
-        return AnalyticCovariance(
-            influence.T @ influence, np.inf, "empirical information (opg)", influence, notes=notes
-        )
+        scores = ScoreCovariance(self.sample, solver.model, self.covariance, estimate, solver.seed + 2)
+        return scores.opg() if cov_type == "opg" else scores.sandwich()
 
     def _replicate_solver(self, solver: NLQMMSolver, estimate: Estimate) -> NLQMMSolver:
         return replace(solver, replicate=True, strict=not is_undetermined(estimate))

@@ -8,7 +8,7 @@ from math import lgamma
 import numpy as np
 
 from qmixed import threads
-from qmixed.records import Effects, FloatArray, Sample
+from qmixed.records import Effects, Estimate, FloatArray, Sample
 from qmixed.solvers.gauss_newton import mode_descent
 from qmixed.solvers.mixed_curve import MixedCurve, balanced_root, group_products, per_row
 
@@ -105,6 +105,7 @@ class Chains:
 
     def sweep(self) -> None:
         """Offer each chain an independent draw, then a random-walk step. A refusal repeats the state."""
+        threads.checkpoint()
         centre, draws = self.mean.T[:, None, :], self._t_draws(self.states.shape[1])
         current = transform(np.linalg.inv(self._factor), self.states - centre)
         self._offer(centre + transform(self._factor, draws), _t_energy(draws) - _t_energy(current))
@@ -172,22 +173,15 @@ def _inverse_plus_one(information: FloatArray) -> FloatArray:
     return (vectors * shares[:, None, :]) @ vectors.swapaxes(1, 2)
 
 
-def integrate_effects(
-    sample: Sample,
-    model: MixedCurve,
-    tau: float,
-    beta: FloatArray,
-    cov_re: FloatArray,
-    scale: float,
-    near: FloatArray,
-    n_draws: int,
-    seed: int,
-) -> Integral:
-    """Return the log-likelihood and the posterior at given parameters; `near` (m, q) guesses the effects."""
-    n_chains = int(np.clip(2e6 // len(sample.y), 4, 20))
-    chains = Chains(sample, model, tau, beta, cov_re, scale, near, n_chains, np.random.default_rng(seed))
+def settled_chains(
+    sample: Sample, model: MixedCurve, estimate: Estimate, near: FloatArray, seed: int
+) -> Chains:
+    """Return chains whose proposals fit the posterior at `estimate`; `near`, shape (m, q), guesses the effects."""
+    n_chains, rng = int(np.clip(2e6 // len(sample.y), 4, 20)), np.random.default_rng(seed)
+    chains = Chains(
+        sample, model, estimate.tau, estimate.params, estimate.cov_re, estimate.scale, near, n_chains, rng
+    )
     for sweep in range(16):
-        threads.checkpoint()
         chains.sweep()
         chains.adapt(1 / max(sweep - 6, 1))
-    return chains.integrate(n_draws)
+    return chains

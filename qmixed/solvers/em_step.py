@@ -21,20 +21,34 @@ from qmixed.solvers.mixed_curve import balanced_inverse, group_products
 _LEAST_RESIDUAL = 0.5
 # A chain that a step throws out of the curve's domain counts as this much worse, and does not veto the step.
 _WORST_RISE = 50.0
+# The fall in log-likelihood, on the current draws, that a step may cause.
+_TOLERATED_HARM = 0.25
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Each group's derivatives of the log-likelihood: `beta` (m, p), `root` (m, q, q), and its mean `loss` (m,)."""
+    """Each group's derivatives of the log-likelihood in `beta` (m, p), `root` (m, q, q) and `scale` (m,)."""
 
     beta: FloatArray
     root: FloatArray
-    loss: FloatArray
+    scale: FloatArray
 
     def towards(self, other: Scores, rate: float) -> Scores:
         """Return the average that gives `other` the share `rate`."""
-        pairs = ((self.beta, other.beta), (self.root, other.root), (self.loss, other.loss))
+        pairs = ((self.beta, other.beta), (self.root, other.root), (self.scale, other.scale))
         return Scores(*(old + rate * (new - old) for old, new in pairs))
+
+
+@dataclass(frozen=True)
+class _Move:
+    """New parameters, the chains that follow them, and the factor by which each group's volumes change."""
+
+    beta: FloatArray
+    root: FloatArray
+    states: FloatArray
+    losses: FloatArray
+    mean: FloatArray
+    volumes: FloatArray
 
 
 class Stepper:
@@ -51,10 +65,20 @@ class Stepper:
         self._row_curvature: FloatArray | float = 0.0
         self._peak: FloatArray | float = 0.0
         self._damping = 1e-6
-        self.scores(curvature_rate=1.0)
+        self._n_rows = chains.sample.row_weights.sum()
+        self._scores(curvature_rate=1.0)
+
+    def average_scores(self, n_sweeps: int, curvature_rate: float = 0.0) -> Scores:
+        """The E step: advance the chains, and average the scores over `n_sweeps` of their states."""
+        self.chains.sweep()
+        average = self._scores(curvature_rate)
+        for sweep in range(2, n_sweeps + 1):
+            self.chains.sweep()
+            average = average.towards(self._scores(0.0), 1 / sweep)
+        return average
 
     @np.errstate(all="ignore")
-    def scores(self, curvature_rate: float = 0.0) -> Scores:
+    def _scores(self, curvature_rate: float) -> Scores:
         """Average the scores over the chains, then update the curvature by the share `curvature_rate`."""
         chains = self.chains
         sample, model, states, root = chains.sample, chains.model, chains.states, chains.root
@@ -75,7 +99,7 @@ class Stepper:
         result = Scores(
             in_beta - np.einsum("ia,iap->ip", in_states, self._follow_beta),
             in_root - self._follow_root.swapaxes(1, 2) @ stein,
-            chains.losses.mean(axis=0),
+            (chains.losses.mean(axis=0) / chains.scale - sample.group_sizes) / chains.scale,
         )
         if 0 < curvature_rate < 1:
             self._update_curvature(gradient, residuals, curvature_rate)
@@ -119,56 +143,92 @@ class Stepper:
         self._beta_inverse = balanced_inverse(self._beta_information + self._damping * np.diag(self._peak))
         self._root_inverse = balanced_inverse(self._root_information) / (1 + self._damping)
 
+    def _moved(self, beta_move: FloatArray, root_move: FloatArray) -> _Move:
+        chains = self.chains
+        maps, shifts = np.eye(len(root_move)) - self._follow_root @ root_move, self._follow_beta @ beta_move
+        beta, root = chains.beta + beta_move, chains.root + root_move
+        states = transform(maps, chains.states) - shifts.T[:, None, :]
+        mean = np.einsum("iab,ib->ia", maps, chains.mean) - shifts
+        return _Move(beta, root, states, chains.group_losses(beta, root, states), mean, np.linalg.det(maps))
+
+    def _adopt(self, move: _Move) -> None:
+        chains, states, losses = self.chains, move.states, move.losses
+        if not np.isfinite(losses).all():
+            donors = np.where(np.isfinite(losses), np.arange(len(losses))[:, None], losses.argmin(axis=0))
+            states = np.take_along_axis(states, donors[None], 1)
+            losses = np.take_along_axis(losses, donors, 0)
+        chains.beta, chains.root, chains.mean = move.beta, move.root, move.mean
+        chains.states, chains.losses = states, losses
+
+    def shift(self, beta_move: FloatArray) -> None:
+        """Add `beta_move` to the coefficients, and let the chains follow."""
+        self._adopt(self._moved(beta_move, 0 * self.chains.root))
+
     @np.errstate(all="ignore")
     def step(self, scores: Scores, length: float) -> bool:
         """Take the share `length` of a full step, and tell whether one was found that does no harm."""
-        chains = self.chains
-        weights, identity = chains.sample.group_weights, np.eye(len(chains.root))
-        in_directions = np.einsum("kab,ab->k", self._directions, np.tensordot(weights, scores.root, 1))
+        chains, weights = self.chains, self.chains.sample.group_weights
+        in_directions = np.einsum("kab,iab,i->k", self._directions, scores.root, weights)
         before = chains.energy(chains.losses, chains.states)
         for _ in range(12):
-            beta_move = length * self._beta_inverse @ (weights @ scores.beta)
-            root_move = length * np.tensordot(self._root_inverse @ in_directions, self._directions, 1)
-            maps, shifts = identity - self._follow_root @ root_move, self._follow_beta @ beta_move
-            states = transform(maps, chains.states) - shifts.T[:, None, :]
-            losses = chains.group_losses(chains.beta + beta_move, chains.root + root_move, states)
-            rises = np.where(np.isfinite(losses), chains.energy(losses, states) - before, _WORST_RISE)
-            volumes = np.log(np.linalg.det(maps))
-            if (
-                weights @ (rises.mean(axis=0) - volumes) < 0.25 * weights.mean()
-                and np.isfinite(losses).any(axis=0).all()
-            ):
-                break
+            root_move = np.einsum("k,kab->ab", self._root_inverse @ in_directions, self._directions)
+            move = self._moved(length * self._beta_inverse @ (weights @ scores.beta), length * root_move)
+            inside = np.isfinite(move.losses)
+            rises = np.where(inside, chains.energy(move.losses, move.states) - before, _WORST_RISE)
+            harm = weights @ (rises.mean(axis=0) - np.log(move.volumes))
+            if harm < _TOLERATED_HARM * weights.mean() and inside.any(axis=0).all():
+                self._adopt(move)
+                self._damping = max(self._damping / 2, 1e-9)
+                # A full step makes the scale the mean check loss.
+                chains.scale += length * chains.scale**2 * (weights @ scores.scale) / self._n_rows
+                return True
             self._damping = max(10 * self._damping, 1e-3)
             self._invert()
-        else:
-            self._damping = 1.0
-            self._invert()
-            return False
-        self._damping = max(self._damping / 2, 1e-9)
-        if not np.isfinite(losses).all():
-            donors = np.where(np.isfinite(losses), np.arange(len(losses))[:, None], losses.argmin(axis=0))
-            states, losses = (
-                np.take_along_axis(states, donors[None], 1),
-                np.take_along_axis(losses, donors, 0),
-            )
-        chains.beta, chains.root = chains.beta + beta_move, chains.root + root_move
-        chains.states, chains.losses = states, losses
-        chains.mean = np.einsum("iab,ib->ia", maps, chains.mean) - shifts
-        chains.scale += length * (
-            weights @ scores.loss / (weights @ chains.sample.group_sizes) - chains.scale
-        )
-        return True
+        self._damping = 1.0
+        self._invert()
+        return False
 
-    def rough_errors(self) -> FloatArray:
-        """Return the scale of each standard error, from the curvature: beta, the free covariances, the scale."""
-        chains = self.chains
+    def influence(self, scores: Scores) -> tuple[FloatArray, FloatArray]:
+        """Return each group's influence under the empirical information of Meilijson (1989).
+
+        Returns
+        -------
+        influence : ndarray, shape (m, p + k + 1)
+            On the coefficients, k moves of the root, and the scale. Its cross-product is their covariance.
+        changes : ndarray, shape (k, q, q)
+            What each of those moves does to the covariance of the effects.
+        """
+        root, weights = self.chains.root, self.chains.sample.group_weights
+        directions = covariance.basis(self._structure, len(root))
+        if self._structure == "pdSymm":
+            # A triangle in the axes of the root, so that its near-zero axes add no noise to the others.
+            units = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+            left, _, right = np.linalg.svd(root / units[:, None])
+            rows, columns = np.tril_indices(len(root))
+            directions = (units * left.T)[rows, :, None] * right[columns, None, :]
+        free = np.column_stack([scores.beta, np.einsum("iab,kab->ik", scores.root, directions), scores.scale])
+        centred = (free - weights @ free / weights.sum()) * np.sqrt(weights)[:, None]
+        changes = directions @ root.T
+        return centred @ balanced_inverse(centred.T @ centred), changes + changes.swapaxes(1, 2)
+
+    def rough_cov_params(self) -> FloatArray:
+        """Return the covariance of the coefficients that the curvature implies, which errs on the small side."""
+        return balanced_inverse(self._beta_information)
+
+    def standard_errors(self, scores: Scores) -> FloatArray:
+        """Return those of the coefficients, the free covariances and the scale, for the stopping rule.
+
+        The curvature gives a floor, and serves alone where the groups are too few for their `scores`.
+        """
+        chains, information = self.chains, self._effect_information
         weights, basis = chains.sample.group_weights, covariance.basis(self._structure, len(chains.root))
-        pairs = np.tensordot(
-            self._effect_information * weights[:, None, None], self._effect_information, (0, 0)
-        )
-        information = np.einsum("kbc,abcd,lda->kl", basis, pairs, basis) / 2
-        variances = [np.diag(balanced_inverse(matrix)) for matrix in (self._beta_information, information)]
-        return np.sqrt(
-            np.concatenate([*variances, [chains.scale**2 / (weights @ chains.sample.group_sizes)]])
-        )
+        pairs = np.tensordot(information * weights[:, None, None], information, (0, 0))
+        cov_free = balanced_inverse(np.einsum("kbc,abcd,lda->kl", basis, pairs, basis) / 2)
+        variances = np.r_[np.diag(self.rough_cov_params()), np.diag(cov_free), chains.scale**2 / self._n_rows]
+        if len(weights) >= 2 * len(variances):
+            (influence, changes), p = self.influence(scores), len(chains.beta)
+            influence[:, p:-1] = influence[:, p:-1] @ [
+                covariance.to_parameters(self._structure, c) for c in changes
+            ]
+            variances = np.maximum(variances, (influence**2).sum(axis=0))
+        return np.sqrt(variances)

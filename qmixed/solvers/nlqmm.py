@@ -10,7 +10,7 @@ import numpy as np
 from qmixed.control import Control, check_count, check_flag, check_number
 from qmixed.exceptions import EstimationError, InputError, check_choice
 from qmixed.records import Effects, Estimate, Note, Sample, saveable
-from qmixed.solvers.effect_sampler import integrate_effects
+from qmixed.solvers.effect_sampler import settled_chains
 from qmixed.solvers.mixed_curve import MixedCurve, require_determined
 from qmixed.solvers.nlqmm_laplace import fit_laplace
 from qmixed.solvers.nlqmm_start import INITIALIZERS
@@ -18,7 +18,9 @@ from qmixed.solvers.saem import Schedule, fit_saem
 
 # Rows times draws: the default number of importance draws falls on large data, to keep within this.
 _IMPORTANCE_CELLS = 2e7
-_DEFAULT_PRECISIONS = {"saem": (1e-4, 2e-4), "mcem": (1e-3, 2e-2)}
+# The most iterations, and the two precisions. Without memory, the paper's would take a million draws.
+_DEFAULTS = {"saem": (2000, 1e-4, 2e-4), "mcem": (250, 1e-4, 0.05)}
+_PAPER_ITERATIONS = 500
 
 
 def _check_shared(control: LaplaceControl | SAEMControl) -> None:
@@ -91,15 +93,16 @@ class SAEMControl(Control):
 
     Attributes
     ----------
-    MaxIter : int
-        The most iterations; the paper's W.
+    MaxIter : int, optional
+        The most iterations; the paper's W. By default the burn-in is that of its 500, and the search may go
+        on to 2,000 for `saem` and 250 for `mcem`.
     M : int
         Chains per group, and so draws per iteration; the paper's m. `mcem` draws more after the burn-in.
     cp : float
         The share of `MaxIter` that is burn-in, without memory; the paper's c.
     precision, se_precision : float, optional
         The two stopping rules: the largest change of a parameter, as a share of its size and of its standard
-        error. By default 1e-4 and 2e-4 for `saem`, and 1e-3 and 0.02 for `mcem`. Zero turns a rule off.
+        error. By default 1e-4 and 2e-4, or 0.05 for `mcem`. Zero turns a rule off.
     initialize : {"nlme", "nlrq", "nls", None}
         The fit that gives the starting fixed effects; None takes `start` as it is.
     verbose : bool, optional
@@ -108,7 +111,7 @@ class SAEMControl(Control):
         Draws per group for the log-likelihood; by default 2,000, or fewer beyond 10,000 rows.
     """
 
-    MaxIter: int = 500
+    MaxIter: int | None = None
     M: int = 20
     cp: float = 0.25
     precision: float | None = None
@@ -119,7 +122,8 @@ class SAEMControl(Control):
 
     def __post_init__(self) -> None:
         _check_shared(self)
-        check_count("MaxIter", self.MaxIter)
+        if self.MaxIter is not None:
+            check_count("MaxIter", self.MaxIter)
         check_count("M", self.M)
         check_number("cp", self.cp, closed=True)
         if self.cp > 1:
@@ -132,9 +136,12 @@ class SAEMControl(Control):
 
     def schedule(self, method: str) -> Schedule:
         """Fill in the defaults of `method`."""
-        pairs = zip((self.precision, self.se_precision), _DEFAULT_PRECISIONS[method], strict=True)
-        precision, se_precision = (default if given is None else given for given, default in pairs)
-        return Schedule(self.MaxIter, self.M, self.cp, precision, se_precision, memory=method == "saem")
+        max_iter, precision, se_precision = _DEFAULTS[method]
+        return Schedule(
+            self.MaxIter or max_iter, int(self.cp * (self.MaxIter or _PAPER_ITERATIONS)), self.M,
+            precision if self.precision is None else self.precision,
+            se_precision if self.se_precision is None else self.se_precision, memory=method == "saem",
+        )  # fmt: skip
 
 
 @saveable
@@ -182,10 +189,7 @@ class NLQMMSolver:
     def _integrate(self, sample: Sample, estimate: Estimate) -> Estimate:
         n_draws = self.control.n_importance or int(np.clip(_IMPORTANCE_CELLS / len(sample.y), 200, 2000))
         found = estimate.extra["effects"]
-        integral = integrate_effects(
-            sample, self.model, estimate.tau, estimate.params, estimate.cov_re, estimate.scale, found, n_draws,
-            self.seed + 1,
-        )  # fmt: skip
+        integral = settled_chains(sample, self.model, estimate, found, self.seed + 1).integrate(n_draws)
         effects = integral.effects
         if self.method == "laplace":
             miss = found - effects.mean

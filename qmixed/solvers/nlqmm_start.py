@@ -45,17 +45,17 @@ def _tamed(sample: Sample, residuals: FloatArray) -> FloatArray:
     return np.clip(residuals, -limit, limit) if limit > 0 else residuals
 
 
-def _normal_fit(sample: Sample, model: MixedCurve, structure: str, *starts: FloatArray) -> NormalFit | None:
-    """Return the first fit that converges, or else the likeliest, which is still a better start than none."""
-    fits = []
-    for start in starts:
-        try:
-            fits.append(fit_normal_nlme(sample, model, structure, start))
-        except EstimationError:
-            continue
-        if fits[-1].converged:
-            return fits[-1]
-    return max(fits, key=lambda fit: fit.llf, default=None)
+def _normal_fit(
+    sample: Sample, model: MixedCurve, structure: str, start: FloatArray, hold: bool = False
+) -> NormalFit | None:
+    """Return None for a failure. With the coefficients held, even a search that goes on is a fair start."""
+    try:
+        fit = fit_normal_nlme(sample, model, structure, start, hold=hold)
+    except (EstimationError, np.linalg.LinAlgError):
+        return None
+    return (
+        fit if hold or (fit.converged and not undetermined_notes(sample, model, start, fit.params)) else None
+    )
 
 
 def find_start(
@@ -64,13 +64,14 @@ def find_start(
     """Refine the `crude` coefficients by the fit that `initialize` names, and add the other starting values.
 
     If ``"nlrq"`` fails, the coefficients come from the normal mixed model, and if that fails, from least
-    squares. The covariance comes from the normal mixed model or, failing that, from the size of the residuals.
+    squares. The covariance comes from the normal mixed model; failing that, from the same with its
+    coefficients held; and failing that, from the size of the residuals.
     """
     # One wild response would ruin every fit by least squares below, and with them the quantile fit.
     median = minimise_check_loss(sample, model, 0.5, crude, 40, 1e-4)[0]
     tamed = replace(sample, y=sample.y + (_tamed(sample, median.residuals) - median.residuals))
     central = crude if undetermined_notes(sample, model, crude, median.points[0]) else median.points[0]
-    normal = _normal_fit(tamed, model, structure, central, crude)
+    normal = _normal_fit(tamed, model, structure, central)
 
     notes = []
     beta, source = crude, initialize or "start"
@@ -83,6 +84,8 @@ def find_start(
         beta = normal.params
     elif source in ("nlme", "nls"):
         beta, source = least_squares(tamed, model, central), "nls"
+        beta = central if undetermined_notes(sample, model, crude, beta) else beta
+    normal = normal or _normal_fit(tamed, model, structure, beta if source == "nls" else central, hold=True)
     if initialize not in (None, source):
         notes.append(Note(f"The start by {initialize} failed, so the fixed effects started from {source}."))
 

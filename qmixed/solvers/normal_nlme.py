@@ -109,35 +109,24 @@ def _with_eigenvalues_above(root: FloatArray, floor: float) -> FloatArray:
 
 @np.errstate(all="ignore")
 def fit_normal_nlme(
-    sample: Sample,
-    model: MixedCurve,
-    structure: str,
-    start: FloatArray,
-    tolerance: float = 1e-3,
-    max_rounds: int = 40,
-) -> NormalFit:
+    sample: Sample, model: MixedCurve, structure: str, beta: FloatArray, *, hold: bool = False,
+    tolerance: float = 1e-3, max_rounds: int = 40,
+) -> NormalFit:  # fmt: skip
     """Fit by the alternating algorithm of Lindstrom and Bates (1990), Biometrics 46, 673-687.
 
-    Each round maximises the likelihood of the linearised model, then takes a step of penalised nonlinear
-    least squares. It ends when that step promises to lower the deviance by less than `tolerance`.
+    From the coefficients `beta`, each round maximises the likelihood of the linearised model, then takes a
+    step of penalised nonlinear least squares. It ends when that step promises to lower the deviance by less
+    than `tolerance`. If `hold`, the coefficients do not move.
 
     Raises
     ------
-    EstimationError
-        If the linearised model cannot be solved.
+    EstimationError, LinAlgError
+        If the linearised model cannot be solved, or a coefficient runs off to where it has no effect.
     """
-    try:
-        return _alternate(sample, model, structure, start, tolerance, max_rounds)
-    except np.linalg.LinAlgError as error:
-        raise EstimationError(f"The normal mixed model could not be fitted ({error}).") from None
-
-
-def _alternate(
-    sample: Sample, model: MixedCurve, structure: str, beta: FloatArray, tolerance: float, max_rounds: int
-) -> NormalFit:
     q, weights = sample.Z.shape[1], sample.row_weights
     basis = covariance.basis(structure, q)
-    units = effect_units(sample, model.jacobians(sample.rows, beta)[1], structure)
+    X, Z = model.jacobians(sample.rows, beta)
+    units, first_lengths = effect_units(sample, Z, structure), np.linalg.norm(X, axis=0)
     root, effects = np.eye(q), np.zeros((sample.n_groups, q))
     residuals = sample.y - model.value(sample.rows, beta)
     converged = False
@@ -145,7 +134,9 @@ def _alternate(
         threads.checkpoint()
         spread = per_row(sample, effects * units)
         X, Z = model.jacobians(sample.rows, beta, spread)
-        linear = _LinearModel(sample, X, Z * units, residuals + np.einsum("nq,qn->n", Z, spread))
+        if (np.linalg.norm(X, axis=0) < 1e-6 * first_lengths).any():
+            raise EstimationError("A coefficient of the normal mixed model runs off.")
+        linear = _LinearModel(sample, X * (not hold), Z * units, residuals + np.einsum("nq,qn->n", Z, spread))
         best, deviance = linear.maximise(root, basis, tolerance / 10)
         if round_number < 10:
             root = best
