@@ -122,7 +122,7 @@ def test_smoothness_comes_from_the_data():
 
 
 def test_the_log_likelihood_is_near_the_exact_one_when_there_is_no_smooth():
-    data = paper_sample(60, 25, "t, spread by x3", 8)[0].assign(x1=np.sin, x2=0)
+    data = paper_sample(60, 25, "normal", 8)[0]
     data = data.assign(y=lambda d: d.x4 + d.g % 7 + np.random.default_rng(8).laplace(size=len(d)))
     res, exact = fit("y ~ x4", data), qm.lqmm("y ~ x4", data, group="g", method="exact")
     assert res.llf == pytest.approx(exact.llf, abs=0.15 * res.n_groups)
@@ -166,11 +166,9 @@ def test_a_response_without_noise_is_refused():
 
 
 def test_a_model_that_interpolates_says_so():
+    data, truth = paper_sample(3, 8, "normal", 0)
     with pytest.warns(qm.ApproximationWarning, match="nearly every row"):
-        qm.aqmm(
-            data=paper_sample(2, 10, "normal", 1)[0],
-            **PAPER_MODEL | {"formula": "y ~ s(x1, k=15) + s(x2, k=15) + x3 + x4"},
-        )
+        fit(PAPER_MODEL["formula"], data.assign(y=truth(0.5)), random="~x4")
 
 
 def test_terms_add_up_to_the_prediction():
@@ -198,7 +196,9 @@ def test_a_cyclic_curve_repeats():
     res = fit("y ~ s(x1, bs='cc') + s(x2)", knots={"x1": ends})
     values = res.predict({"x1": 1 + 4 * np.pi * np.array([-1, 0, 3]), "x2": 0.5})
     assert np.ptp(values) < 1e-9
-    pd.testing.assert_series_equal(fit("y ~ s(x1, bs='cc', knots=ends) + s(x2)").params, res.params)
+    pd.testing.assert_series_equal(
+        qm.aqmm("y ~ s(x1, bs='cc', knots=ends) + s(x2)", SMALL, group="g").params, res.params
+    )
 
 
 @pytest.mark.parametrize("basis", ["tp", "cr", "cc", "ps"])
@@ -231,7 +231,8 @@ def test_a_numeric_by_gives_a_varying_coefficient():
 def test_awkward_names_and_the_callers_variables():
     size = 6  # noqa: F841 - the formula reads it
     data = SMALL.rename(columns={"x1": "age.c", "x2": "body, mass (s(x))", "x4": "s", "f": "class"})
-    res = fit("y ~ s + s(age.c, k = size) + s(`body, mass (s(x))`, by=class, k=6) + class", data)
+    formula = "y ~ s + s(age.c, k = size) + s(`body, mass (s(x))`, by=class, k=6) + class"
+    res = qm.aqmm(formula, data, group="g")
     expected = fit("y ~ x4 + s(x1, k=6) + s(x2, by=f, k=6) + f")
     np.testing.assert_allclose(res.fittedvalues, expected.fittedvalues)
     assert list(res.edf.index)[:2] == ["s(age.c)", "s(body, mass (s(x))):class[a]"]
@@ -276,7 +277,6 @@ def test_smooths_are_split_from_the_linear_terms(terms, linear):
         ("s(x1)", {"knots": [0, 1]}, "dict by covariate"),
         ("s(x1)", {"knots": {"x1": [0, 0, np.nan]}}, "distinct, finite"),
         ("s(x1, bs='cr', k=5)", {"knots": {"x1": [0, 4, 12]}}, "3 knots but needs k=5"),
-        ("s(x1)", {"random": "~0"}, "no effect"),
         ("s(x1)", {"method": "exact"}, "'laplace', 'twostep'"),
         ("s(x1)", {"start": "gamm"}, "'normal', 'naive'"),
         ("s(x1)", {"control": {"beta": 1}}, "beta must be"),

@@ -8,6 +8,7 @@ squares of the coefficients of the other, wiggly, functions.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import comb
 
@@ -146,14 +147,17 @@ def _cyclic(origin: float, width: float, breaks: FloatArray) -> Spline:
     return Spline(origin, width, breaks, np.concatenate((straight[:, :, :1], pieces), axis=2), True)
 
 
-def _distance_sums(points: FloatArray, values: FloatArray, power: int) -> FloatArray:
-    """Return ``abs(points[:, None] - points) ** power @ values`` for an odd power, in linear time."""
-    centred = (points - points[len(points) // 2]).reshape(-1, *[1] * (values.ndim - 1))
-    total = np.zeros(values.shape)
-    for degree in range(power + 1):
-        running = np.cumsum((-centred) ** degree * values, axis=0)
-        total += comb(power, degree) * centred ** (power - degree) * (2 * running - running[-1])
-    return total
+def _distance_kernel(points: FloatArray, power: int) -> Callable[[FloatArray], FloatArray]:
+    """Return multiplication by ``abs(points[:, None] - points) ** power``, an odd power, in linear time."""
+    rising = np.vander(points - points[len(points) // 2], power + 1, increasing=True).T.copy()
+    falling = rising[::-1] * [[comb(power, degree) * (-1) ** degree] for degree in range(power + 1)]
+
+    def multiply(vector: FloatArray) -> FloatArray:
+        # Expanded binomially, the terms before a point are added and those after it subtracted.
+        running = np.cumsum(rising * vector, axis=1)
+        return np.einsum("dn,dn->n", falling, 2 * running - running[:, -1:])
+
+    return multiply
 
 
 def _thin_plate_curvatures(knots: FloatArray, k: int) -> FloatArray:
@@ -170,10 +174,10 @@ def _thin_plate_curvatures(knots: FloatArray, k: int) -> FloatArray:
         values, vectors = np.linalg.eigh(np.abs(knots[:, None] - knots) ** 3)
         leading = vectors[:, np.argsort(-np.abs(values))[:k]]
     else:
-        kernel = LinearOperator((size, size), lambda vector: _distance_sums(knots, vector, 3), dtype=float)
+        kernel = LinearOperator((size, size), _distance_kernel(knots, 3), dtype=float)
         leading = eigsh(kernel, k, v0=np.random.default_rng(0).standard_normal(size))[1]
     weights = leading @ null_space(np.vander(knots, 2).T @ leading)
-    return _distance_sums(knots, weights, 1)
+    return np.apply_along_axis(_distance_kernel(knots, 1), 0, weights)
 
 
 def _p_spline_knots(distinct: FloatArray, k: int, knots: FloatArray | None) -> FloatArray:

@@ -155,8 +155,6 @@ class AQMM(QuantileModel):
         design, X = draft.design, draft.values.matrices["fixed"]
         if design.response in design.expressions.values():
             raise InputError(f"The response {response!r} also stands in an s() term; remove it there.")
-        if not design.linear["random"].names:
-            raise InputError(f"random={random!r} has no effect; keep at least one, as in random='~1'.")
         with threads.single_threaded_blas:
             self.smooths, notes = build_smooths(smooth_terms, draft.values.expressions, X, draft.weights)
         unpenalised = X.shape[1] + sum(smooth.n_straight for smooth in self.smooths)

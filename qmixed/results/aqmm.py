@@ -144,7 +144,7 @@ class AQMMResults(_Curves, Results):
 
     @property
     def smooth_variances(self) -> pd.Series:
-        """The variance of each smooth's random part, its bend away from a line, in the response's units."""
+        """The variance of each smooth's random coefficients, in the response's units; 0 means a line."""
         return self._by_smooth("smooth_variances")
 
     def predict_terms(self, newdata: Any = None) -> pd.DataFrame:

@@ -145,7 +145,7 @@ def fit_loss(
         tick()
         pseudo_data = y - residuals + zone.working_errors(residuals)
         response = problem.response(pseudo_data)
-        working, settled = fit_normal(problem, response, variances)
+        working, settled = fit_normal(problem, response, variances, 0.05 if rounds == 1 else 1e-3)
         if step < 1:
             damped = variances.toward(working.variances, step)
             working = solve_normal(Equations(problem, problem.gram, damped), response)
@@ -165,7 +165,7 @@ def fit_loss(
             step /= 2
         # In squared standard errors, of which the fit's own error has one per degree of freedom.
         moved = problem.row_weights @ change**2 / working.dispersion
-        if settled and moved < 1e-3 * max(degrees_of_freedom(working.equations), 10):
+        if rounds > 1 and settled and moved < 1e-3 * max(degrees_of_freedom(working.equations), 10):
             return LossFit(modes, residuals, zone, working, rounds, True)
     return fit
 

@@ -92,7 +92,7 @@ def relative_spread(problem: Problem, residuals: FloatArray) -> FloatArray:
         if not ratio.min() < ratio.max():
             return np.ones(len(sizes))
         pseudo_data = log_spread + ratio / np.average(ratio, weights=weights) - 1
-        fit = fit_normal(problem, problem.response(pseudo_data), variances)[0]
+        fit = fit_normal(problem, problem.response(pseudo_data), variances, tolerance=0.05)[0]
         log_spread, variances = np.clip(problem.C @ fit.modes.coefficients, -2, 2), fit.variances
         log_spread -= np.average(log_spread, weights=weights)
     noise, signal = fit.dispersion * np.trace(fit.equations.influence), weights @ log_spread**2
@@ -117,7 +117,8 @@ def fit_departure(problem: Problem, centre: LossFit, tau: float, search: Search)
     # The shorter side sets the width, since a zone that reaches into a long tail biases the quantile.
     on_ties = 1e-2 * reach * min(-centre.zone.low, centre.zone.high)
     omega = 2 * max(min(guess - below, above - guess), on_ties)
-    zone = Zone.centred(tau, omega, 1.0)
+    # A little wider, since an edge can fall on a row, and rounding should not decide whether that is inside.
+    zone = Zone.centred(tau, 1.0001 * omega, 1.0)
     first_share = max(_share_inside(problem, zone, y - guess), reach)
 
     def retune(fit: LossFit) -> Zone:

@@ -11,7 +11,6 @@ from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray
 from qmixed.solvers.bordered import Equations, Modes, Problem, Response, Variances, sum_over_groups
 
-_TOLERANCE = 1e-6
 _MAX_ITERATIONS = 100
 # A root of exactly zero is a stationary point whatever the data say, so roots stay this far above it.
 _FLOOR = 1e-5
@@ -158,12 +157,13 @@ def _grown(
 
 
 def fit_normal(
-    problem: Problem, response: Response, start: Variances | None = None
+    problem: Problem, response: Response, start: Variances | None = None, tolerance: float = 1e-6
 ) -> tuple[NormalFit, bool]:
     """Maximise the restricted likelihood of ``y = C c + Z u + e`` with normal e, u and penalised c.
 
     The search takes damped average-information steps (Gilmour, Thompson and Cullis 1995) in the square
-    roots of the variances, so that a variance of zero or a correlation of one is an ordinary point.
+    roots of the variances, so that a variance of zero or a correlation of one is an ordinary point. It
+    ends when a step would lower the deviance by less than `tolerance`.
 
     Returns
     -------
@@ -186,11 +186,11 @@ def fit_normal(
         curvatures, axes = np.linalg.eigh(hessian * np.outer(sizes, sizes))
         slopes = (gradient * sizes) @ axes
         curvatures = np.maximum(curvatures, 0) + 1e-12
-        if np.sum(slopes**2 / np.maximum(curvatures, np.abs(slopes))) < _TOLERANCE:
+        if np.sum(slopes**2 / np.maximum(curvatures, np.abs(slopes))) < tolerance:
             return fit, True
         while True:
             step = slopes / np.maximum(curvatures + damping, np.abs(slopes))
-            if step @ slopes < _TOLERANCE:
+            if step @ slopes < tolerance:
                 return fit, True
             if (better := search.improved(fit, parameters - sizes * (axes @ step))) is not None:
                 break
