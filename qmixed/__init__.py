@@ -42,7 +42,7 @@ _LAZY = {
     "results.process": ["QuantileProcess"],
     "results.summary": ["Summary"],
     "solvers.exact": ["ExactControl"],
-    "solvers.grid": ["LQMMControl"],
+    "solvers.grid_control": ["LQMMControl"],
     "solvers.lqm_search": ["LQMControl"],
 }
 

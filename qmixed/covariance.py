@@ -38,8 +38,8 @@ def n_parameters(structure: str, q: int) -> int:
 
 
 def to_matrix(structure: str, theta: FloatArray, q: int) -> FloatArray:
-    """Build the symmetric (q, q) matrix that has the free parameters `theta`."""
-    return (theta @ basis(structure, q).reshape(-1, q * q)).reshape(q, q)
+    """Build the symmetric (q, q) matrix that has the free parameters `theta`, or a stack of them."""
+    return (theta @ basis(structure, q).reshape(-1, q * q)).reshape(*np.shape(theta)[:-1], q, q)
 
 
 def to_parameters(structure: str, matrix: FloatArray) -> FloatArray:

@@ -249,4 +249,5 @@ class AnalyticCovariance:
 
 
 #: Fits one quantile to a sample. It is sent to worker processes, so it must pickle and hold no rows.
+#: One whose fits are too quick for a call each may add ``fit_many(sample, tau, weights)``; see `GridReplicates`.
 Solver = Callable[[Sample, float], Estimate]

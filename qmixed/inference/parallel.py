@@ -24,13 +24,12 @@ def leaves_process() -> bool:
     return not configured_backend()[0].uses_threads or hasattr(configured_backend()[0], "client")
 
 
-def _run_batch(work: Callable[[Any, Any], Any], shared: Any, batch: list[Any], signal: int) -> list[Any]:
+def _run_batch(
+    work: Callable[[Any, list[Any]], list[Any]], shared: Any, batch: list[Any], signal: int
+) -> list[Any]:
     with threads.worker(_stop_signals.get(signal)), threads.single_threaded_blas:
-        results = []
-        for task in batch:
-            threads.checkpoint()
-            results.append(work(shared, task))
-        return results
+        threads.checkpoint()
+        return work(shared, batch)
 
 
 class _Parcel:
@@ -58,7 +57,7 @@ def _on_dask(client: Any, work: Any, shared: Any, batches: Iterator[list[Any]]) 
 
 
 def run_tasks(
-    work: Callable[[Any, Any], Any],
+    work: Callable[[Any, list[Any]], list[Any]],
     shared: Any,
     tasks: Iterable[Any],
     n_tasks: int,
@@ -67,7 +66,7 @@ def run_tasks(
     batch_size: int = 1,
     label: str = "fits",
 ) -> list[Any]:
-    """Return ``work(shared, task)`` for each task, in order. A bar shows the progress of a long run."""
+    """Join ``work(shared, batch)`` over batches of the tasks, in order. A bar shows the progress of a long run."""
     from joblib import Parallel, delayed
 
     backend, configured_jobs = configured_backend()

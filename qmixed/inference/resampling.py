@@ -1,12 +1,14 @@
 """The cluster bootstrap and the bag of little bootstraps, for any solver that takes group weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
 import numpy as np
 
+from qmixed import threads
 from qmixed.control import Control, check_count
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.draws import Resample, bootstrap_resamples, little_resamples
@@ -15,7 +17,7 @@ from qmixed.inference.uncertainty import Resampled
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, OptimizerRecord, Sample, Solver, saveable
 
 MAX_REPLICATES = 100_000
-_ROWS_PER_BATCH = 4000
+_CELLS_PER_BATCH = 60_000
 
 
 @saveable
@@ -65,10 +67,11 @@ class LittleBootstrapOptions(BootstrapOptions):
         return count, size
 
 
-def _rank(matrix: FloatArray) -> int:
-    gram = matrix.T @ matrix
-    lengths = np.sqrt(gram.diagonal()) + 1e-150
-    return int((np.linalg.eigvalsh(gram / lengths / lengths[:, None]) > 1e-14).sum())
+def _ranks(sample: Sample, counts: FloatArray) -> Any:
+    """Return the rank of X in each resample; `counts` has shape (resamples, m)."""
+    grams = (np.repeat(counts > 0, sample.group_sizes, axis=1)[:, None, :] * sample.X.T) @ sample.X
+    lengths = np.sqrt(np.einsum("bpp->bp", grams)) + 1e-150
+    return (np.linalg.eigvalsh(grams / lengths[:, None, :] / lengths[:, :, None]) > 1e-14).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -80,27 +83,40 @@ class _Refit:
     rank: int
 
 
-def _refit(shared: _Refit, resample: Resample) -> list[Estimate | str]:
-    """Fit one resample at every quantile; a failure is returned as its reason."""
-    groups, counts = resample
-    part = shared.sample.take_groups(groups)
-    part = Sample(part.y, part.rows, part.group_offsets, part.group_weights * counts)
-    if _rank(part.X) < shared.rank:
-        return ["a coefficient could not be estimated, as when a rare level is lost"] * len(shared.solvers)
-    return [_attempt(solver, part, tau) for tau, solver in shared.solvers.items()]
-
-
-def _attempt(solver: Solver, sample: Sample, tau: float) -> Estimate | str:
-    try:
-        estimate = solver(sample, tau)
-    except (EstimationError, InputError, np.linalg.LinAlgError) as error:
-        return str(error).rstrip(".")
-    if not np.isfinite(estimate.params).all():
-        return "the estimate was not finite"
-    record = estimate.optimizer
-    return replace(
-        estimate, optimizer=OptimizerRecord(record.method, record.converged, record.iterations, ""), notes=()
+def _refit(shared: _Refit, resamples: list[Resample]) -> list[tuple[Estimate | str, ...]]:
+    """Fit each resample at every quantile, reading only the groups drawn; a failure is returned as its reason."""
+    drawn = np.unique(np.concatenate([groups for groups, _ in resamples]))
+    part, counts = shared.sample.take_groups(drawn), np.zeros((len(resamples), len(drawn)))
+    for row, (groups, times) in zip(counts, resamples, strict=True):
+        row[drawn.searchsorted(groups)] = times
+    usable = _ranks(part, counts) >= shared.rank
+    fits = zip(
+        *(_fit_each(solver, part, tau, counts[usable]) for tau, solver in shared.solvers.items()), strict=True
     )
+    lost = ("a coefficient could not be estimated, as when a rare level is lost",) * len(shared.solvers)
+    return [next(fits) if full_rank else lost for full_rank in usable]
+
+
+def _fit_each(solver: Any, sample: Sample, tau: float, counts: FloatArray) -> list[Estimate | str]:
+    if hasattr(solver, "fit_many") and len(counts):
+        with suppress(np.linalg.LinAlgError):  # Then one at a time, to find which one fails.
+            return list(map(_slim, solver.fit_many(sample, tau, counts * sample.group_weights)))
+    outcomes: list[Estimate | str] = []
+    for row in counts:
+        threads.checkpoint()
+        try:
+            outcomes.append(_slim(solver(sample.resampled(row), tau)))
+        except (EstimationError, InputError, np.linalg.LinAlgError) as error:
+            outcomes.append(str(error).rstrip("."))
+    return outcomes
+
+
+def _slim(fit: Estimate) -> Estimate | str:
+    """Drop what no statistic needs."""
+    if not np.isfinite(fit.params).all():
+        return "the estimate was not finite"
+    record = OptimizerRecord(fit.optimizer.method, fit.optimizer.converged, fit.optimizer.iterations, "")
+    return Estimate(fit.tau, fit.params, fit.cov_re, fit.scale, fit.llf, fit.n_params, record, fit.extra)
 
 
 def resample(
@@ -119,8 +135,8 @@ def resample(
         n_blocks, resamples, most_df = 1, bootstrap_resamples(sample.n_groups, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
     outcomes = run_tasks(
-        _refit, _Refit(sample, solvers, _rank(sample.X)), resamples, n_blocks * n_boot,
-        n_jobs=options.n_jobs, batch_size=min(max(_ROWS_PER_BATCH // len(sample.y), 1), ceil(n_boot / 8)),
+        _refit, _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]), resamples, n_blocks * n_boot,
+        n_jobs=options.n_jobs, batch_size=min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8)),
         label="bootstrap",
     )  # fmt: skip
     return [

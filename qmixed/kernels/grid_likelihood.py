@@ -1,193 +1,273 @@
-"""The likelihood of a linear quantile mixed model on a fixed grid, eight nodes at a time."""
+"""The likelihood of a linear quantile mixed model on a fixed grid, for eight groups and four nodes at a time."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from qmixed.kernels import lanes
-from qmixed.kernels.jit import kernel
-from qmixed.kernels.lanes import WIDTH, item, load, store
+from qmixed.kernels.jit import bare_kernel
+from qmixed.kernels.lanes import NODES, TILE, WIDTH, load, load_nodes, load_tile, multiply_add, store
 from qmixed.records import FloatArray, IntArray
 
 # What a call should do. The loss of each group at each node does not depend on the scale, so a call at the
 # same theta as the one before reads it back and makes no pass over the rows.
-NEW_THETA, SAME_THETA, GRADIENT = 0, 1, 2
+# NumPy integers, because numba would compile a function anew for each plain literal.
+NEW_THETA, SAME_THETA, GRADIENT = np.arange(3)
 _NEGLIGIBLE = 1e-19
+_MAX_KEPT_LOSSES = 2**25
+#: Stands for an objective that is not finite.
+UNUSABLE = 1e35
 
 
 class Problem(NamedTuple):
-    """Data, grid and work space; k, the number of nodes, is padded to a multiple of eight with zero weights.
+    """The groups in packs of eight, and the grid padded with zero weights to k nodes, a multiple of eight.
 
     Attributes
     ----------
-    y, X, Z, group_offsets, group_weights
-        As in a `Sample`.
+    rows : ndarray, shape (pack_offsets[-1], 1 + p + q, 8)
+        y, X and Z of the j-th row of each group of a pack. Zeros pad the shorter groups, and add no loss.
+    pack_offsets : ndarray, shape (packs + 1,)
+    groups : ndarray, shape (packs, 2, 8)
+        Each group's weight and size.
     node_weights : ndarray, shape (k,)
     directions : ndarray, shape (len(theta_z), q, k)
         The random effects at the nodes are ``theta_z @ directions``.
-    losses : ndarray, shape (m, k), or (0, k) if that is too large to keep
-    largest_group : int
+    losses : ndarray, shape (packs * k * 8,), or (0,) if that is too large to keep
+    work : ndarray,
+        Scratch space; each thread needs its own.
     """
+
+    rows: FloatArray
+    pack_offsets: IntArray
+    groups: FloatArray
+    node_weights: FloatArray
+    directions: FloatArray
+    losses: FloatArray
+    work: FloatArray
+
+
+class Source(NamedTuple):
+    """The arrays of a `Sample`, and the `order` in which to pack its groups: the largest first."""
 
     y: FloatArray
     X: FloatArray
     Z: FloatArray
     group_offsets: IntArray
-    group_weights: FloatArray
-    node_weights: FloatArray
-    directions: FloatArray
-    losses: FloatArray
-    largest_group: int
+    order: IntArray
 
 
-@kernel
-def integrate_groups(
+class Loss(NamedTuple):
+    """The slopes of the check loss for negative and for positive residuals, and tau (1 - tau)."""
+
+    below: float
+    above: float
+    constant: float
+
+
+def aligned(size: int) -> FloatArray:
+    """Return an array that starts on a cache line, so that no load of eight lanes spans two."""
+    spare = np.empty(size + WIDTH)
+    skip = -spare.ctypes.data % 64 // 8
+    return spare[skip : skip + size]
+
+
+def empty_problem(source: Source, node_weights: FloatArray, directions: FloatArray) -> Problem:
+    """Allocate room for any choice among the groups of `source`."""
+    depths = np.diff(source.group_offsets)[source.order[::WIDTH]]
+    p, q, k, n_packs = source.X.shape[1], source.Z.shape[1], len(node_weights), len(depths)
+    return Problem(
+        aligned(int(depths.sum()) * (1 + p + q) * WIDTH).reshape(-1, 1 + p + q, WIDTH),
+        np.zeros(n_packs + 1, np.int64),
+        np.empty((n_packs, 2, WIDTH)),
+        node_weights,
+        directions,
+        aligned(n_packs * k * WIDTH if n_packs * k * WIDTH <= _MAX_KEPT_LOSSES else 0),
+        aligned(WIDTH * (2 * k + 2 * int(depths[0]) + p + q + q * q) + q * TILE + q * k),
+    )
+
+
+@bare_kernel
+def pack_groups(source: Source, weights: FloatArray, problem: Problem) -> None:
+    """Fill `problem` with the groups of positive weight; the packs left over have no rows."""
+    y, X, Z, group_offsets, order = source
+    rows, offsets, groups = problem.rows, problem.pack_offsets, problem.groups
+    p, waiting = X.shape[1], 0
+    for pack in range(len(groups)):
+        for lane in range(WIDTH):
+            while waiting < len(order) and weights[order[waiting]] == 0:
+                waiting += 1
+            start, size, weight = 0, 0, 0.0
+            if waiting < len(order):
+                start, weight = group_offsets[order[waiting]], weights[order[waiting]]
+                size = group_offsets[order[waiting] + 1] - start
+                waiting += 1
+            groups[pack, 0, lane], groups[pack, 1, lane] = weight, size
+            if lane == 0:
+                offsets[pack + 1] = offsets[pack] + size
+            for j in range(offsets[pack + 1] - offsets[pack]):
+                for c in range(rows.shape[1]):
+                    value = 0.0
+                    if j < size:
+                        value = (
+                            y[start + j]
+                            if c == 0
+                            else X[start + j, c - 1]
+                            if c <= p
+                            else Z[start + j, c - 1 - p]
+                        )
+                    rows[offsets[pack] + j, c, lane] = value
+
+
+@bare_kernel
+def integrate_packs(
     problem: Problem,
     first: int,
     stop: int,
     theta: FloatArray,
     scale: float,
-    slopes: tuple[float, float],
+    loss: Loss,
     task: int,
     gradient: FloatArray,
 ) -> tuple[float, float]:
-    """Return ``-sum(w * log(sum(node_weights * exp(-loss / scale))))`` over the groups from `first` to `stop`.
+    """Return the negative log-likelihood of the packs from `first` to `stop`, and how many groups it leaves out.
 
-    The loss has the two `slopes`, for negative and for positive residuals. The second result is the weighted
-    count of the rows that entered: a group whose sum a sparse grid makes negative does not. For the task
-    GRADIENT, the derivative in theta is written to `gradient`.
+    A group is left out when a sparse grid makes its likelihood negative. For the task GRADIENT, the derivative
+    in theta is written to `gradient`.
     """
-    y, X, Z, offsets, group_weights, node_weights, directions, kept, largest_group = problem
-    p = X.shape[1]
+    rows, offsets, groups, node_weights, directions, kept, work = problem
     n_theta_z, q, k = directions.shape
-    below, above = slopes
-    inverse = 1.0 / scale
+    p = len(theta) - n_theta_z
+    row_size, z_place = (1 + p + q) * WIDTH, (1 + p) * WIDTH
+    below, above, constant = loss
     keeps = kept.shape[0] > 0
     computes = task == NEW_THETA or not keeps
-    differentiates = task == GRADIENT
+    reads_rows = computes or task == GRADIENT
+    none, nothing = lanes.as_lanes(0.0), lanes.as_tile(0.0)
 
-    # One allocation, cut into: effects (q, k), their gradient (q, k), a group's losses (k), its posterior (k),
-    # the gradient in the fixed effects (p, 8), a group's residuals, and two of (rows, 8) for its scores.
-    work = np.empty((2 * q + 2) * k + p * WIDTH + largest_group * (1 + 2 * WIDTH))
-    effect_gradient = q * k
-    own_losses = 2 * q * k
-    posterior = own_losses + k
-    fixed_gradient = posterior + k
-    residuals = fixed_gradient + p * WIDTH
-    scores = residuals + largest_group
-    row_scores = scores + largest_group * WIDTH
-    zero = lanes.fill(0.0)
-    if computes or differentiates:
+    # The places in `work`, after a pack's own losses (k, 8).
+    posterior = k * WIDTH
+    slope_sums = 2 * k * WIDTH  # (q, 4, 8): the scores at four nodes, summed against each column of Z
+    z_sums = slope_sums + q * TILE  # (q, 8)
+    theta_sums = z_sums + q * WIDTH  # (len(theta), 8)
+    residuals = theta_sums + (p + q * q) * WIDTH  # (rows, 2, 8): each residual, and its score
+    shifts = len(work) - q * k  # (q, k): minus the random effects
+    if reads_rows:
         for at in range(0, q * k, WIDTH):
-            effect = zero
+            effect = none
             for t in range(n_theta_z):
-                effect = lanes.multiply_add(item(theta, p + t), load(directions, t * q * k + at), effect)
-            store(work, at, effect)
-            store(work, effect_gradient + at, zero)
-        for c in range(p):
-            store(work, fixed_gradient + c * WIDTH, zero)
-    losses = kept.reshape(-1) if keeps else work
+                effect = effect - lanes.load_number(theta, p + t) * load(directions, t * q * k + at)
+            store(work, shifts + at, effect)
+        for t in range(len(theta)):
+            store(work, theta_sums + t * WIDTH, none)
 
-    value = 0.0
-    counted = 0.0
-    # Logarithms cost as much as the rest of a small group, so sums of equal weight are multiplied first.
-    product, product_weight = 1.0, 1.0
-    for group in range(first, stop):
-        start = offsets[group]
-        n = offsets[group + 1] - start
-        place = group * k if keeps else own_losses
-        if computes or differentiates:
+    value, left_out = none, none
+    log_constant = np.log(constant / scale)
+    for pack in range(first, stop):
+        start, n = offsets[pack] * row_size, offsets[pack + 1] - offsets[pack]
+        if n == 0:
+            break
+        residual_sum = none
+        if reads_rows:
             for j in range(n):
-                residual = item(y, start + j)
+                residual = load(rows, start + j * row_size)
                 for c in range(p):
-                    residual -= item(X, (start + j) * p + c) * item(theta, c)
-                work[np.uintp(residuals + j)] = residual
-        least = lanes.fill(np.inf)
-        for node in range(0, k, WIDTH):
-            if computes:
-                loss = zero
-                first_effect = zero - load(work, node)
-                second_effect = zero - load(work, min(1, q - 1) * k + node)
-                if q == 1:
-                    for j in range(n):
-                        error = lanes.multiply_add(
-                            item(Z, start + j), first_effect, item(work, residuals + j)
-                        )
-                        loss = loss + lanes.larger(error * below, error * above)
-                else:
-                    for j in range(n):
-                        row = (start + j) * q
-                        error = lanes.multiply_add(item(Z, row), first_effect, item(work, residuals + j))
-                        error = lanes.multiply_add(item(Z, row + 1), second_effect, error)
-                        for a in range(2, q):
-                            error = lanes.multiply_add(-item(Z, row + a), load(work, a * k + node), error)
-                        loss = loss + lanes.larger(error * below, error * above)
-                store(losses, place + node, loss)
-            least = lanes.smaller(least, load(losses, place + node))
-        shift = lanes.lowest(least)
-        sums = zero
-        for node in range(0, k, WIDTH):
-            term = lanes.exp_of_negative((shift - load(losses, place + node)) * inverse) * load(
-                node_weights, node
-            )
-            store(work, posterior + node, term)
-            sums = sums + term
-        mass = lanes.total(sums)
-        if mass <= 0:
-            continue
-        weight = group_weights[group]
-        counted += weight * n
-        value += weight * shift * inverse
-        if weight != product_weight or not 1e-100 < product * mass < 1e100:
-            value -= product_weight * np.log(product)
-            product, product_weight = 1.0, weight
-        product *= mass
-        if not differentiates:
-            continue
-
-        for j in range(n):
-            store(work, row_scores + j * WIDTH, zero)
-        for node in range(0, k, WIDTH):
-            term = load(work, posterior + node)
-            if k > WIDTH and lanes.lowest(lanes.smaller(term, zero - term)) > -_NEGLIGIBLE * mass:
-                continue
-            term = term * (-weight * inverse / mass)
-            if_below, if_above = term * below, term * above
-            first_effect = zero - load(work, node)
-            first_sum = zero
-            for j in range(n):
-                row = (start + j) * q
-                error = lanes.multiply_add(item(Z, row), first_effect, item(work, residuals + j))
-                for a in range(1, q):
-                    error = lanes.multiply_add(-item(Z, row + a), load(work, a * k + node), error)
-                score = lanes.by_sign(error, if_below, if_above)
-                first_sum = lanes.multiply_add(item(Z, row), score, first_sum)
-                store(work, scores + j * WIDTH, score)
-                store(work, row_scores + j * WIDTH, load(work, row_scores + j * WIDTH) + score)
-            store(work, effect_gradient + node, load(work, effect_gradient + node) + first_sum)
-            for a in range(1, q):
-                sums = load(work, effect_gradient + a * k + node)
+                    residual = residual - load(
+                        rows, start + j * row_size + (1 + c) * WIDTH
+                    ) * lanes.load_number(theta, c)
+                store(work, residuals + 2 * j * WIDTH, residual)
+                store(work, residuals + (2 * j + 1) * WIDTH, none)
+                residual_sum = residual_sum + residual
+        start += z_place
+        losses, place = (kept, pack * k * WIDTH) if keeps else (work, 0)
+        if computes:
+            for a in range(q):
+                column_sum = none
                 for j in range(n):
-                    sums = lanes.multiply_add(
-                        item(Z, (start + j) * q + a), load(work, scores + j * WIDTH), sums
+                    column_sum = column_sum + load(rows, start + j * row_size + a * WIDTH)
+                store(work, z_sums + a * WIDTH, column_sum)
+            for node in range(0, k, NODES):
+                # The loss is `below` times the sum of all errors, plus a multiple of that of the positive ones.
+                signed, positive = lanes.as_tile(residual_sum), nothing
+                for a in range(q):
+                    signed = multiply_add(
+                        load(work, z_sums + a * WIDTH), load_nodes(work, shifts + a * k + node), signed
                     )
-                store(work, effect_gradient + a * k + node, sums)
-        for c in range(p):
-            sums = zero
-            for j in range(n):
-                sums = lanes.multiply_add(
-                    item(X, (start + j) * p + c), load(work, row_scores + j * WIDTH), sums
-                )
-            store(work, fixed_gradient + c * WIDTH, load(work, fixed_gradient + c * WIDTH) + sums)
+                first_shift = load_nodes(work, shifts + node)
+                second_shift = load_nodes(work, shifts + min(1, q - 1) * k + node)
+                for j in range(n):
+                    row = start + j * row_size
+                    error = multiply_add(load(rows, row), first_shift, load(work, residuals + 2 * j * WIDTH))
+                    if q > 1:
+                        error = multiply_add(load(rows, row + WIDTH), second_shift, error)
+                        for a in range(2, q):
+                            error = multiply_add(
+                                load(rows, row + a * WIDTH), load_nodes(work, shifts + a * k + node), error
+                            )
+                    positive = positive + lanes.larger(error, 0.0)
+                store(losses, place + node * WIDTH, multiply_add(signed, below, positive * (above - below)))
 
-    if differentiates:
+        lowest = lanes.as_tile(np.inf)
+        for node in range(0, k, NODES):
+            lowest = lanes.smaller(lowest, load_tile(losses, place + node * WIDTH))
+        least, sums = lanes.least_over_nodes(lowest), nothing
+        for node in range(0, k, NODES):
+            term = lanes.exp_of_negative((least - load_tile(losses, place + node * WIDTH)) * (1 / scale))
+            term = term * load_nodes(node_weights, node)
+            store(work, posterior + node * WIDTH, term)
+            sums = sums + term
+        mass = lanes.sum_over_nodes(sums)
+        sizes, sign = load(groups, (2 * pack + 1) * WIDTH), mass - 1e-300
+        weights, mass = (
+            lanes.by_sign(sign, 0.0, load(groups, 2 * pack * WIDTH)),
+            lanes.by_sign(sign, 1.0, mass),
+        )
+        value = multiply_add(weights, least * (1 / scale) - lanes.log(mass) - sizes * log_constant, value)
+        left_out = left_out + lanes.by_sign(sign, 1.0, 0.0)
+        if task != GRADIENT:
+            continue
+
+        share = lanes.by_sign(0.0 - weights, 1.0 / mass, 0.0)
+        factor = weights * share * (-1 / scale)
+        for node in range(0, k, NODES):
+            term = load_tile(work, posterior + node * WIDTH)
+            if k > WIDTH and lanes.total(lanes.larger(term, 0.0 - term) * share) < _NEGLIGIBLE:
+                continue
+            if_below, if_above = term * (factor * below), term * (factor * above)
+            first_shift, first_sum = load_nodes(work, shifts + node), nothing
+            for a in range(1, q):
+                store(work, slope_sums + a * TILE, nothing)
+            for j in range(n):
+                row, own = start + j * row_size, residuals + 2 * j * WIDTH
+                error = multiply_add(load(rows, row), first_shift, load(work, own))
+                for a in range(1, q):
+                    error = multiply_add(
+                        load(rows, row + a * WIDTH), load_nodes(work, shifts + a * k + node), error
+                    )
+                score = lanes.by_sign(error, if_below, if_above)
+                store(work, own + WIDTH, load(work, own + WIDTH) + lanes.sum_over_nodes(score))
+                first_sum = multiply_add(load(rows, row), score, first_sum)
+                for a in range(1, q):
+                    at = slope_sums + a * TILE
+                    store(work, at, multiply_add(load(rows, row + a * WIDTH), score, load_tile(work, at)))
+            store(work, slope_sums, first_sum)
+            for t in range(n_theta_z):
+                sums, at = nothing, theta_sums + (p + t) * WIDTH
+                for a in range(q):
+                    sums = multiply_add(
+                        load_tile(work, slope_sums + a * TILE),
+                        load_nodes(directions, (t * q + a) * k + node),
+                        sums,
+                    )
+                store(work, at, load(work, at) + lanes.sum_over_nodes(sums))
         for c in range(p):
-            gradient[c] = lanes.total(load(work, fixed_gradient + c * WIDTH))
-        for t in range(n_theta_z):
-            sums = zero
-            for at in range(0, q * k, WIDTH):
-                sums = lanes.multiply_add(
-                    load(work, effect_gradient + at), load(directions, t * q * k + at), sums
-                )
-            gradient[p + t] = lanes.total(sums)
-    return value - product_weight * np.log(product), counted
+            column_sum = none
+            for j in range(n):
+                column = load(rows, start + j * row_size + (c - p) * WIDTH)
+                column_sum = multiply_add(column, load(work, residuals + (2 * j + 1) * WIDTH), column_sum)
+            store(work, theta_sums + c * WIDTH, load(work, theta_sums + c * WIDTH) + column_sum)
+
+    if task == GRADIENT:
+        for t in range(len(theta)):
+            gradient[t] = lanes.total(load(work, theta_sums + t * WIDTH))
+    total = lanes.total(value)
+    return total if abs(total) < UNUSABLE else UNUSABLE, lanes.total(left_out)

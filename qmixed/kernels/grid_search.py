@@ -1,7 +1,7 @@
 """The searches of Geraci (2014, section 4), written once and run in two ways.
 
-Called from a kernel, a search is compiled whole, which suits small data. Called from Python, the same code spreads
-each evaluation over threads and can be interrupted between two of them.
+Called as a kernel, `search` is compiled whole, which suits small data. Called as ``search.py_func``, the same code
+spreads each evaluation over threads and can be interrupted between two of them.
 """
 
 from typing import Any, NamedTuple
@@ -10,29 +10,33 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from qmixed import threads
-from qmixed.kernels.grid_likelihood import GRADIENT, NEW_THETA, SAME_THETA, Problem, integrate_groups
+from qmixed.kernels.grid_likelihood import (
+    GRADIENT,
+    NEW_THETA,
+    SAME_THETA,
+    Loss,
+    Problem,
+    Source,
+    aligned,
+    integrate_packs,
+    pack_groups,
+)
 from qmixed.kernels.jit import kernel
+from qmixed.kernels.lanes import WIDTH
 from qmixed.records import FloatArray
 
 _EPS = float(np.finfo(float).eps)
 SCALE_TOLERANCE = _EPS**0.25
 _GOLDEN = (3 - 5**0.5) / 2
-_UNUSABLE = 1e35
-_BLOCK_WORK = 400_000
+_BLOCK_WORK = 100_000  # Packed rows times nodes that are worth a thread.
 
-jitable = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
-
-
-class Loss(NamedTuple):
-    """The slopes of the check loss on either side of zero, and tau (1 - tau)."""
-
-    slopes: tuple[float, float]
-    constant: float
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class Settings(NamedTuple):
-    """The options of `LQMMControl`; `offset` is added to the objective where Nelder-Mead sets its tolerance."""
+class GradientSettings(NamedTuple):
+    """The options of a round of `gs`; see `LQMMControl`."""
 
+    max_trials: int
     step: float
     contraction: float
     expansion: float
@@ -40,57 +44,65 @@ class Settings(NamedTuple):
     check_theta: bool
     tolerance: float
     theta_tolerance: float
+
+
+class SimplexSettings(NamedTuple):
+    """The options of a round of `df`. Its tolerance is relative to the objective plus `offset` per unit of weight."""
+
     max_trials: int
     offset: float
 
 
+class Rounds(NamedTuple):
+    """The options of the outer loop; the scale is sought up to `reach` times its last value."""
+
+    most: int
+    tolerance: float
+    reach: float
+
+
 def integrate(
-    problem: Problem,
-    theta: FloatArray,
-    scale: float,
-    slopes: tuple[float, float],
-    task: int,
-    gradient: FloatArray,
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, task: int, gradient: FloatArray
 ) -> tuple[float, float]:
-    """Apply `integrate_groups` to all groups."""
-    blocks = threads.group_blocks(problem.group_offsets, _BLOCK_WORK * 8 // (len(problem.node_weights) + 16))
+    """Apply `integrate_packs` to all packs."""
+    blocks = threads.group_blocks(problem.pack_offsets, _BLOCK_WORK // (len(problem.node_weights) + 8))
+    if len(blocks) == 1:
+        threads.checkpoint()
+        return integrate_packs(problem, *blocks[0], theta, scale, loss, task, gradient)
 
     def work(first: int, stop: int) -> tuple[float, float, FloatArray]:
-        part = np.empty_like(theta)
-        return (*integrate_groups(problem, first, stop, theta, scale, slopes, task, part), part)
+        own, part = problem._replace(work=aligned(len(problem.work))), np.empty_like(theta)
+        return (*integrate_packs(own, first, stop, theta, scale, loss, task, part), part)
 
-    values, counts, parts = zip(*threads.map_blocks(work, blocks), strict=True)
+    values, left_out, parts = zip(*threads.map_blocks(work, blocks), strict=True)
     if task == GRADIENT:
         gradient[:] = sum(parts)
-    return sum(values), sum(counts)
+    return sum(values), sum(left_out)
 
 
-@overload(integrate, strict=False, jit_options={"no_cfunc_wrapper": True})
-def _integrate_compiled(problem: Any, theta: Any, scale: Any, slopes: Any, task: Any, gradient: Any) -> Any:
-    def whole(problem: Any, theta: Any, scale: Any, slopes: Any, task: Any, gradient: Any) -> Any:
-        return integrate_groups(
-            problem, np.int64(0), len(problem.group_weights), theta, scale, slopes, task, gradient
-        )
+def objective(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, task: int, gradient: FloatArray
+) -> float:
+    """Return the negative log-likelihood."""
+    return integrate(problem, theta, scale, loss, task, gradient)[0]
+
+
+@overload(objective, strict=False, jit_options=_OPTIONS)
+def _compiled_objective(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
+    def whole(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
+        return integrate_packs(problem, np.int64(0), len(problem.groups), theta, scale, loss, task, gradient)[
+            0
+        ]
 
     return whole
 
 
-@jitable
-def objective(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, task: int, gradient: FloatArray
-) -> float:
-    """Return the negative log-likelihood, or a huge number where it is not finite."""
-    value, rows = integrate(problem, theta, scale, loss.slopes, task, gradient)
-    value -= rows * np.log(loss.constant / scale)
-    return value if abs(value) < _UNUSABLE else _UNUSABLE
-
-
-@jitable
+@register_jitable(**_OPTIONS)
 def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss) -> float:
     """Minimise over the scale on (eps, `highest`) by Brent's (1973) golden sections and parabolas."""
     low, high = _EPS, highest
     best = second = third = low + _GOLDEN * (high - low)
-    f_best = f_second = f_third = objective(problem, theta, best, loss, np.int64(NEW_THETA), theta)
+    f_best = f_second = f_third = objective(problem, theta, best, loss, NEW_THETA, theta)
     step = earlier_step = 0.0
     while True:
         middle = (low + high) / 2
@@ -112,7 +124,7 @@ def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss)
             earlier_step = (high if best < middle else low) - best
             step = _GOLDEN * earlier_step
         trial = best + (step if abs(step) >= least else least if step > 0 else -least)
-        f_trial = objective(problem, theta, trial, loss, np.int64(SAME_THETA), theta)
+        f_trial = objective(problem, theta, trial, loss, SAME_THETA, theta)
         if f_trial <= f_best:
             low, high = (low, best) if trial < best else (best, high)
             third, f_third, second, f_second, best, f_best = second, f_second, best, f_best, trial, f_trial
@@ -124,21 +136,20 @@ def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss)
                 third, f_third = trial, f_trial
 
 
-@jitable
 def _gradient_round(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Settings
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
 ) -> tuple[float, int]:
     """Move `theta` downhill at a fixed scale; return the objective and the trials used, or -1 if they ran out."""
     gradient, trial = np.empty(len(theta)), np.empty(len(theta))
-    value = objective(problem, theta, scale, loss, np.int64(NEW_THETA), gradient)
-    objective(problem, theta, scale, loss, np.int64(GRADIENT), gradient)
+    value = objective(problem, theta, scale, loss, NEW_THETA, gradient)
+    objective(problem, theta, scale, loss, GRADIENT, gradient)
     step = settings.step
     for trials in range(settings.max_trials):
         settled = True
         for i in range(len(theta)):
             trial[i] = theta[i] - step * gradient[i]
             settled = settled and abs(trial[i] - theta[i]) < settings.theta_tolerance
-        trial_value = objective(problem, trial, scale, loss, np.int64(NEW_THETA), gradient)
+        trial_value = objective(problem, trial, scale, loss, NEW_THETA, gradient)
         if trial_value > value:
             step *= settings.contraction
         elif value - trial_value < settings.tolerance and (settled or not settings.check_theta):
@@ -147,23 +158,22 @@ def _gradient_round(
             for i in range(len(theta)):
                 theta[i] = trial[i]
             value = trial_value
-            objective(problem, theta, scale, loss, np.int64(GRADIENT), gradient)
+            objective(problem, theta, scale, loss, GRADIENT, gradient)
             step = settings.step if settings.reset_step else step * settings.expansion
     return value, -1
 
 
-@jitable
+@register_jitable(**_OPTIONS)
 def _blend(target: FloatArray, share: float, first: FloatArray, second: FloatArray) -> None:
     for i in range(len(target)):
         target[i] = share * first[i] + (1 - share) * second[i]
 
 
-@jitable
 def _simplex_round(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Settings
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
 ) -> tuple[float, int]:
     """Nash's (1990) Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1 at the limit."""
-    n, fresh = len(theta), np.int64(NEW_THETA)
+    n = len(theta)
     vertices, values = np.empty((n + 1, n)), np.empty(n + 1)
     centroid, trial = np.empty(n), np.empty(n)
     step = 0.0
@@ -173,8 +183,12 @@ def _simplex_round(
     for vertex in range(n + 1):
         for i in range(n):
             vertices[vertex, i] = theta[i] + step * (vertex == i + 1)
-        values[vertex] = objective(problem, vertices[vertex], scale, loss, fresh, trial)
-    tolerance = _EPS**0.5 * (abs(values[0] + settings.offset) + _EPS**0.5)
+        values[vertex] = objective(problem, vertices[vertex], scale, loss, NEW_THETA, trial)
+    first_value = values[0]
+    for pack in range(len(problem.groups)):
+        for lane in range(WIDTH):
+            first_value += settings.offset * problem.groups[pack, 0, lane]
+    tolerance = _EPS**0.5 * (abs(first_value) + _EPS**0.5)
     evaluations, size, best = n + 1, n * step, 0
     while True:
         worst = best
@@ -191,13 +205,13 @@ def _simplex_round(
             centroid[i] = total / n
         replaced = vertices[worst]
         _blend(trial, 2.0, centroid, replaced)
-        f_reflected = objective(problem, trial, scale, loss, fresh, trial)
+        f_reflected = objective(problem, trial, scale, loss, NEW_THETA, trial)
         if f_reflected < f_worst:
             _blend(replaced, 1.0, trial, trial)
             values[worst] = f_reflected
         # Beyond a reflection that beat the best vertex, and otherwise back towards the centroid.
         _blend(trial, 2.0 if f_reflected < f_best else 0.5, replaced, centroid)
-        f_trial = objective(problem, trial, scale, loss, fresh, trial)
+        f_trial = objective(problem, trial, scale, loss, NEW_THETA, trial)
         evaluations += 2
         if f_trial < values[worst]:
             _blend(replaced, 1.0, trial, trial)
@@ -214,7 +228,7 @@ def _simplex_round(
             if evaluations <= settings.max_trials:
                 for vertex in range(n + 1):
                     if vertex != best:
-                        values[vertex] = objective(problem, vertices[vertex], scale, loss, fresh, trial)
+                        values[vertex] = objective(problem, vertices[vertex], scale, loss, NEW_THETA, trial)
                 evaluations += n
                 continue
         if evaluations > settings.max_trials:
@@ -223,22 +237,48 @@ def _simplex_round(
     return values[best], evaluations if evaluations <= settings.max_trials else -1
 
 
-@kernel
-def gradient_search(
-    problem: Problem, theta: FloatArray, scale: float, losses: tuple[Loss, Loss], settings: Settings
-) -> tuple[float, float, int]:
-    """One round of `gs`: move `theta` in place, then the scale.
+def _move_theta(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
+) -> tuple[float, int]:
+    one_round = _gradient_round if isinstance(settings, GradientSettings) else _simplex_round
+    return one_round(problem, theta, scale, loss, settings)
 
-    Returns the log-likelihood before the scale moved, the new scale, and the trials used (-1 if they ran out).
+
+@overload(_move_theta, strict=False, jit_options=_OPTIONS)
+def _compiled_move_theta(problem: Any, theta: Any, scale: Any, loss: Any, settings: Any) -> Any:
+    # Chosen by type, so that only the method in use is compiled.
+    return _gradient_round if settings.instance_class is GradientSettings else _simplex_round
+
+
+@kernel
+def search(
+    source: Source,
+    weights: FloatArray,
+    problem: Problem,
+    losses: tuple[Loss, Loss],
+    settings: Any,
+    rounds: Rounds,
+    thetas: FloatArray,
+    outcomes: FloatArray,
+) -> None:
+    """Fit once for each row of `weights`, shape (fits, m), moving theta at a fixed scale and then the scale.
+
+    `losses` serve those two steps. `thetas`, shape (fits, k), is updated in place. So is `outcomes`, shape
+    (fits, 5), whose columns are the scale, its last move, the log-likelihood before that move, the rounds so far,
+    and the trials of the last round (-1 if they ran out).
     """
-    value, trials = _gradient_round(problem, theta, scale, losses[0], settings)
-    return -value, _scale_step(problem, theta, 10 * scale, losses[1]), trials
-
-
-@kernel
-def simplex_search(
-    problem: Problem, theta: FloatArray, scale: float, losses: tuple[Loss, Loss], settings: Settings
-) -> tuple[float, float, int]:
-    """One round of `df`, as `gradient_search` is one of `gs`."""
-    value, trials = _simplex_round(problem, theta, scale, losses[1], settings)
-    return -value, _scale_step(problem, theta, 1000 * scale, losses[1]), trials
+    for fit in range(len(weights)):
+        pack_groups(source, weights[fit], problem)
+        theta, outcome = thetas[fit], outcomes[fit]
+        for _ in range(rounds.most):
+            scale = outcome[0]
+            value, trials = _move_theta(problem, theta, scale, losses[0], settings)
+            outcome[0] = _scale_step(problem, theta, rounds.reach * scale, losses[1])
+            outcome[1], outcome[2], outcome[3], outcome[4] = (
+                abs(outcome[0] - scale),
+                -value,
+                outcome[3] + 1,
+                trials,
+            )
+            if outcome[1] < rounds.tolerance:
+                break

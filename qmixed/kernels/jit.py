@@ -44,6 +44,11 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
+def bare_kernel(function: F) -> F:
+    """Like `kernel`, for one that allocates nothing: without reference counts it compiles and starts faster."""
+    return _compile(function, _nrt=False)
+
+
 def vector_kernel(function: F) -> F:
     """Like `kernel`, but sums may be reordered, so that loops over them vectorise."""
     return _compile(function, fastmath=_REORDER)

@@ -1,13 +1,15 @@
-"""Eight doubles as one numba value.
+"""Short vectors of doubles as numba values: `lanes` holds eight groups, and a `tile` those groups at four nodes.
 
-A group has seven nodes by default, too few for LLVM to vectorise a loop over them. Written with these types, the
-loop is vector code on every processor: LLVM splits the eight lanes into whatever registers there are.
-The functions here can be called from kernels only.
+Groups and grids are too small for LLVM to vectorise loops over them. Code written with these types is vector code on
+every processor, since LLVM splits them into whatever registers there are. In arithmetic a float fills all lanes,
+and lanes repeat for each node of a tile. The functions here can be called from kernels only.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -15,46 +17,59 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+WIDTH, NODES = 8, 4
+TILE = WIDTH * NODES
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _LOWEST_EXPONENT = -600.0
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class _Vector(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Vector{count}")
 
 
-lanes = _LanesType()
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, _doubles(kind.count))
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+_LANES, _TILE = _Vector(WIDTH), _Vector(TILE)
+_BY_SIZE = (types.float64, _LANES, _TILE)
 
 
-def _constant(value: float) -> Any:
-    return ir.Constant(_DOUBLES, [value] * WIDTH)
+def _doubles(count: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), count)
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), picks))
+def _like(vector: Any, value: float) -> Any:
+    return ir.Constant(vector.type, [value] * vector.type.count)
 
 
-def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
-        return value
-    return _shuffle(builder, builder.insert_element(_constant(0.0), value, ir.IntType(32)(0)), [0] * WIDTH)
+def _bits(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(64), vector.type.count))
+
+
+def _pick(builder: Any, vector: Any, picks: Any) -> Any:
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
+    )
+
+
+def _widen(builder: Any, value: Any, count: int) -> Any:
+    if not isinstance(value.type, ir.VectorType):
+        value = builder.insert_element(ir.Constant(_doubles(1), [0.0]), value, ir.IntType(32)(0))
+    return (
+        value
+        if value.type.count == count
+        else _pick(builder, value, [i % value.type.count for i in range(count)])
+    )
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    signature = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.fmuladd.v{WIDTH}f64"), [a, b, c]
-    )
+    signature, name = ir.FunctionType(a.type, [a.type] * 3), f"llvm.fmuladd.v{a.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
 
 
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
@@ -65,108 +80,119 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    terms = [_like(x, coefficient) for coefficient in reversed(coefficients)]
+    return reduce(lambda higher, term: _multiply_add(builder, higher, x, term), terms)
+
+
 def _exp(builder: Any, x: Any) -> Any:
-    """exp(x) for x <= 0 as 2^n exp(r), |r| <= log(2) / 2; the floor keeps later products from going subnormal."""
-    x = _larger(builder, _constant(_LOWEST_EXPONENT), x)
-    magic = _constant(1.5 * 2**52)  # Adding it rounds to an integer, which lands in the low bits.
-    shifted = _multiply_add(builder, x, _constant(1 / math.log(2)), magic)
+    """exp(x) for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. The floor keeps later products normal."""
+    x = _larger(builder, _like(x, _LOWEST_EXPONENT), x)
+    magic = _like(x, 1.5 * 2**52)  # Adding it rounds to an integer, which lands in the low bits.
+    shifted = _multiply_add(builder, x, _like(x, 1 / math.log(2)), magic)
     n = builder.fsub(shifted, magic)
-    r = _multiply_add(builder, n, _constant(-_LN2_LOW), _multiply_add(builder, n, _constant(-_LN2_HIGH), x))
-    # Estrin's scheme for the Taylor series, whose chain of dependent steps is short.
-    terms = [_constant(1 / math.factorial(degree)) for degree in range(14)]
-    while len(terms) > 1:
-        pairs = [
-            _multiply_add(builder, high, r, low) for low, high in zip(terms[::2], terms[1::2], strict=False)
-        ]
-        terms = pairs + terms[2 * len(pairs) :]
-        r = builder.fmul(r, r)
-    exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), ir.Constant(_INTEGERS, [52] * WIDTH))
-    one = builder.bitcast(_constant(1.0), _INTEGERS)
-    return builder.fmul(terms[0], builder.bitcast(builder.add(exponent, one), _DOUBLES))
+    r = _multiply_add(builder, n, _like(x, -_LN2_LOW), _multiply_add(builder, n, _like(x, -_LN2_HIGH), x))
+    series = _bits(builder, _polynomial(builder, r, [1 / math.factorial(degree) for degree in range(13)]))
+    return builder.bitcast(
+        builder.add(series, builder.shl(_bits(builder, shifted), _like(series, 52))), x.type
+    )
 
 
-def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
+def _log(builder: Any, x: Any) -> Any:
+    """log(x) for normal x > 0, as n log(2) + 2 atanh((m - 1) / (m + 1)) with m between sqrt(1/2) and sqrt(2)."""
+    bits = _bits(builder, x)
+    n = builder.ashr(builder.sub(bits, _bits(builder, _like(x, 0.5**0.5))), _like(bits, 52))
+    m = builder.bitcast(builder.sub(bits, builder.shl(n, _like(bits, 52))), x.type)
+    s = builder.fdiv(builder.fsub(m, _like(x, 1.0)), builder.fadd(m, _like(x, 1.0)))
+    series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * degree + 1) for degree in range(10)])
+    return _multiply_add(builder, s, series, builder.fmul(builder.sitofp(n, x.type), _like(x, math.log(2))))
+
+
+def _folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
     def emit(builder: Any, vector: Any) -> Any:
-        for half in (4, 2, 1):
-            vector = combine(
-                builder, vector, _shuffle(builder, vector, [lane ^ half for lane in range(WIDTH)])
-            )
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        while (size := vector.type.count) > count:
+            halves = range(size // 2), range(size // 2, size)
+            vector = combine(builder, *(_pick(builder, vector, half) for half in halves))
+        return vector if count > 1 else builder.extract_element(vector, ir.IntType(32)(0))
 
     return emit
 
 
-def _define(emit: Callable[..., Any], arity: int, result: Any = lanes, function: Any = None) -> Any:
-    """Make `emit(builder, *vectors)` callable from kernels; a float argument fills all lanes."""
+def _define(emit: Callable[..., Any], arity: int, result: Any = None, operation: Any = None) -> Any:
+    """Make ``emit(builder, *vectors)`` callable from kernels, with the arguments widened to one size."""
 
     def name_only(*values: Any) -> Any:
         raise TypeError("This function exists in compiled kernels only.")
 
-    def result_type(*given: Any) -> Any:
-        ours = all(kind in (lanes, types.float64) for kind in given) and (function is None or lanes in given)
-        return result if ours else None
+    def widest(*kinds: Any) -> Any:
+        return max((kind for kind in kinds if kind in _BY_SIZE), key=_BY_SIZE.index, default=types.float64)
 
-    typers = (lambda a: result_type(a), lambda a, b: result_type(a, b), lambda a, b, c: result_type(a, b, c))
-    target = function or name_only
-    type_callable(target)(lambda context: typers[arity - 1])
+    def result_type(*given: Any) -> Any:
+        ours = all(kind in _BY_SIZE for kind in given) and widest(*given, result) != types.float64
+        return (result or widest(*given)) if ours else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_widen(builder, value) for value in values))
+        count = widest(*signature.args, result).count
+        return emit(builder, *(_widen(builder, value, count) for value in values))
 
-    if function is None:
-        lower_builtin(target, *[types.Any] * arity)(lower)
-    else:
-        for kinds in ((lanes, lanes), (lanes, types.float64), (types.float64, lanes)):
-            lower_builtin(target, *kinds)(lower)
+    typers = (lambda a: result_type(a), lambda a, b: result_type(a, b), lambda a, b, c: result_type(a, b, c))
+    target = operation or name_only
+    type_callable(target)(lambda context: typers[arity - 1])
+    # An operator is registered for our types alone, so that it keeps its meaning for all others.
+    pairs = [kinds for kinds in product((types.float64, _Vector), repeat=2) if _Vector in kinds]
+    for kinds in pairs if operation else [[types.Any] * arity]:
+        lower_builtin(target, *kinds)(lower)
     return target
 
 
-_define(ir.IRBuilder.fadd, 2, function=operator.add)
-_define(ir.IRBuilder.fsub, 2, function=operator.sub)
-_define(ir.IRBuilder.fmul, 2, function=operator.mul)
+_define(ir.IRBuilder.fadd, 2, operation=operator.add)
+_define(ir.IRBuilder.fsub, 2, operation=operator.sub)
+_define(ir.IRBuilder.fmul, 2, operation=operator.mul)
+_define(ir.IRBuilder.fdiv, 2, operation=operator.truediv)
 
-fill = _define(lambda builder, value: value, 1)
+as_lanes = _define(lambda builder, value: value, 1, _LANES)
+as_tile = _define(lambda builder, value: value, 1, _TILE)
 multiply_add = _define(_multiply_add, 3)
 smaller = _define(_smaller, 2)
 larger = _define(_larger, 2)
 exp_of_negative = _define(_exp, 1)
+log = _define(_log, 1)
 #: ``by_sign(x, a, b)`` is a where x < 0, and b elsewhere.
 by_sign = _define(
-    lambda builder, x, a, b: builder.select(builder.fcmp_ordered("<", x, _constant(0.0)), a, b), 3
+    lambda builder, x, a, b: builder.select(builder.fcmp_ordered("<", x, _like(x, 0.0)), a, b), 3
 )
-total = _define(_across(ir.IRBuilder.fadd), 1, types.float64)
-lowest = _define(_across(_smaller), 1, types.float64)
+sum_over_nodes = _define(_folding(ir.IRBuilder.fadd, WIDTH), 1, _LANES)
+least_over_nodes = _define(_folding(_smaller, WIDTH), 1, _LANES)
+total = _define(_folding(ir.IRBuilder.fadd, 1), 1, types.float64)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(data, [values[1]])
+    return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
 
 
-@intrinsic
-def item(typing: Any, array: Any, position: Any) -> Any:
-    """Read one double at a flat position of a contiguous array, without the test for a negative index."""
-    return types.float64(array, types.intp), lambda *call: call[1].load(_address(*call))
-
-
-@intrinsic
-def load(typing: Any, array: Any, position: Any) -> Any:
-    """Read eight doubles from a flat position of a contiguous array."""
+def _reader(count: int, result: _Vector) -> Any:
+    """Make a function that reads `count` doubles at a flat position of an array, and repeats each to fill `result`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values), _DOUBLES.as_pointer())
-        return builder.load(address, align=8)
+        vector = builder.load(_address(context, builder, signature, values, _doubles(count)), align=8)
+        return _pick(builder, vector, [i * count // result.count for i in range(result.count)])
 
-    return lanes(array, types.intp), emit
+    return intrinsic(lambda typing, array, position: (result(array, types.intp), emit))
+
+
+load = _reader(WIDTH, _LANES)
+load_tile = _reader(TILE, _TILE)
+load_number = _reader(1, _LANES)
+load_nodes = _reader(NODES, _TILE)
 
 
 @intrinsic
 def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
-    """Write eight doubles at a flat position of a contiguous array."""
+    """Write lanes or a tile at a flat position of a contiguous array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values), _DOUBLES.as_pointer())
-        builder.store(values[2], address, align=8)
+        builder.store(values[2], _address(context, builder, signature, values, values[2].type), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, lanes), emit
+    return types.none(array, types.intp, vector), emit

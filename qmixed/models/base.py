@@ -23,9 +23,9 @@ from qmixed.solvers.linear_predictor import best_linear_predictor
 _PARALLEL_ROWS = 2000
 
 
-def _solve(shared: tuple[Solver, Sample], tau: float) -> Estimate:
+def _solve(shared: tuple[Solver, Sample], taus: list[float]) -> list[Estimate]:
     solver, sample = shared
-    return solver(sample, tau)
+    return [solver(sample, tau) for tau in taus]
 
 
 class QuantileModel(ABC):
@@ -83,7 +83,7 @@ class QuantileModel(ABC):
             if len(taus) > 1 and (len(self.sample.y) >= _PARALLEL_ROWS or leaves_process()):
                 estimates = run_tasks(_solve, (solver, self.sample), taus, len(taus), label="quantiles")
             else:
-                estimates = [solver(self.sample, value) for value in taus]
+                estimates = _solve((solver, self.sample), taus)
             fits = [
                 self._results_class(self, solver, found, self._notes(solver, found)) for found in estimates
             ]

@@ -21,8 +21,16 @@ from qmixed.records import AnalyticCovariance, Estimate, Note, Sample, Solver, s
 from qmixed.results.lqmm import LQMMResults
 from qmixed.solvers.exact import ExactControl, fit_exact
 from qmixed.solvers.exact_likelihood import exact_loglike
-from qmixed.solvers.grid import NODE_VARIANCE, GridModel, GridSolver, LQMMControl, grid_loglike, least_squares
+from qmixed.solvers.grid import (
+    NODE_VARIANCE,
+    GridModel,
+    GridReplicates,
+    GridSolver,
+    grid_loglike,
+    least_squares,
+)
 from qmixed.solvers.grid_check import grid_failure_notes
+from qmixed.solvers.grid_control import LQMMControl
 from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
 
 _METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "exact likelihood"}
@@ -185,7 +193,7 @@ class LQMM(QuantileModel):
                 raise InputError("start gives both theta_z and cov_re; give one.")
             start = dict(start)
             own["theta_z"] = checks.read_numbers(start.pop("theta_z"), (n_theta_z,), "start['theta_z']")
-        defaults = None if start is None else least_squares(self.sample)
+        defaults = None if start is None else least_squares(self.sample, self.sample.group_weights[None])[0]
         return checks.read_start(start, names, self.effect_names, structure, defaults) | own
 
     def loglike(
@@ -221,7 +229,7 @@ class LQMM(QuantileModel):
             )
             cov_re = grid.cov_re(theta_z, len(names))
         if method != "exact":
-            return grid_loglike(self.sample, tau, grid, np.concatenate([params, theta_z]), scale)
+            return grid_loglike(self.sample, tau, grid, np.concatenate([params, theta_z]), scale)[0]
         by_group, _ = exact_loglike(self.sample, tau, params, cov_re, scale, effect_law=grid.effect_law)
         return float(self.sample.group_weights @ by_group)
 
@@ -241,7 +249,7 @@ class LQMM(QuantileModel):
         return exact_sandwich(self.sample, estimate, structure=solver.structure, effect_law=solver.effect_law)
 
     def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
-        return solver if solver.method == "exact" else solver.for_replicates(self.sample)
+        return solver if solver.method == "exact" else GridReplicates(solver, self.sample)
 
     def _likelihood_kind(self, solver: Any) -> str:
         return (
