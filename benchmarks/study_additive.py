@@ -8,6 +8,8 @@ designs
     Errors on fresh samples, by the size of the groups and the law of the errors.
 coverage
     Coverage of bootstrap intervals for a slope, and of the pointwise bands of a curve.
+tails
+    How far small groups pull the level-0 curve of a tail quantile toward the median.
 """
 
 import argparse
@@ -85,8 +87,24 @@ def coverage(samples: int) -> str:
     return markdown_table(["Errors", "tau", "Method", "x3", "x4", "Band of s(x2)"], rows)
 
 
+def tails(samples: int) -> str:
+    rows = []
+    for size in (2, 4, 10, 30, 100):
+        gaps = np.empty((samples, len(METHODS)))
+        for seed in range(samples):
+            rng = np.random.default_rng(seed)
+            g, x = np.arange(1200) // size, rng.random(1200)
+            y = np.sin(6 * x) + rng.normal(0, 1.4, 1200 // size)[g] + rng.normal(size=1200)
+            model = qm.AQMM.from_formula("y ~ s(x)", {"y": y, "x": x, "g": g}, group="g")
+            for position, method in enumerate(METHODS):
+                curves = model.fit([0.5, 0.9], method=method).predict()
+                gaps[seed, position] = (curves[0.9] - curves[0.5]).mean()
+        rows.append([size, *(f"{share:.2f}" for share in gaps.mean(axis=0) / norm.ppf(0.9))])
+    return markdown_table(["Rows a group", *(f"{m}: 0.9 less 0.5, over the truth" for m in METHODS)], rows)
+
+
 def main() -> None:
-    tables = {table.__name__: table for table in (recorded, designs, coverage)}
+    tables = {table.__name__: table for table in (recorded, designs, coverage, tails)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -171,11 +171,12 @@ class _Total:
     @classmethod
     def of(cls, centre: LossFit, departure: LossFit, residuals: FloatArray) -> _Total:
         problem, both = centre.working.equations.problem, (centre, departure)
-        with_effects = [fit for fit in both if fit.modes.effects.size]
-        mean = np.sum([fit.modes.effects for fit in with_effects], axis=0)
-        errors = np.sum(
-            [fit.working.dispersion * fit.working.equations.effect_errors() for fit in with_effects], axis=0
-        )
+        mean, errors, errors_given_curves = np.zeros((3, 1))
+        for fit in (fit for fit in both if fit.modes.effects.size):
+            equations, dispersion = fit.working.equations, fit.working.dispersion
+            mean = mean + fit.modes.effects
+            errors = errors + dispersion * equations.effect_errors()
+            errors_given_curves = errors_given_curves + dispersion * equations.effect_cov
         # Second moments, and not the sum of two covariances: a group's level and spread often go together.
         moments = np.average(mean[:, :, None] * mean[:, None, :] + errors, axis=0, weights=problem.weights)
         return cls(
@@ -184,10 +185,7 @@ class _Total:
             residuals,
             centre.modes.coefficients + departure.modes.coefficients,
             np.sum([fit.working.dispersion * fit.working.variances.smooths**2 for fit in both], axis=0),
-            Effects(
-                mean,
-                np.sum([f.working.dispersion * f.working.equations.effect_cov for f in with_effects], axis=0),
-            ),
+            Effects(mean, errors_given_curves),
             covariance.project(problem.structure, moments),
         )
 
@@ -220,6 +218,7 @@ def _estimate(data: Standardised, layout: Layout, total: _Total, record: Optimiz
     coefficients = data.coefficients(total.coefficients)
     first, second = (fit.working.equations.influence for fit in (total.centre, total.departure))
     column_df = data.reordered(np.diag(first + second - second @ first))
+    n_variances = layout.n_smooths + covariance.n_parameters(problem.structure, len(total.cov))
     notes = []
     if interpolates(total.centre.working):
         message = (
@@ -233,10 +232,7 @@ def _estimate(data: Standardised, layout: Layout, total: _Total, record: Optimiz
         cov_re=data.effects_cov(total.cov),
         scale=data.unit * float(np.average(check_loss(total.residuals, tau), weights=problem.row_weights)),
         llf=None,
-        n_params=problem.n_unpenalised
-        + layout.n_smooths
-        + covariance.n_parameters(problem.structure, len(total.cov))
-        + 1,
+        n_params=problem.n_unpenalised + n_variances + 1,
         optimizer=record,
         extra={
             "spline_coefficients": coefficients[p:],
