@@ -13,12 +13,14 @@ from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sampl
 from qmixed.solvers.exact_gaussian import GaussianGuide
 from qmixed.solvers.exact_problem import StandardProblem
 
-FEW_GROUPS = 30
+_FEW_GROUPS = 30
 # Steps for the curvature, in standard errors. That of the fixed effects spans a 95% interval: the curvature
 # at the estimate is a density estimate of tiny bandwidth, noisy, and too high where the search stopped.
-FIXED_STEP = 2.0
-_OTHER_STEP = 0.2
+_FIXED_STEP = 2.0
+_OTHER_STEP = 0.3
 _MAX_PASSES = 8
+_MANY_GROUPS = 400
+_ONE_SIDED_SHARE = 0.25
 # Groups whose leverage is below this get the first-order correction.
 _SMALL_LEVERAGE = 0.005
 _MOST_LEVERAGE = 0.95
@@ -40,25 +42,43 @@ def exact_sandwich(
         problem = StandardProblem(sample, estimate.tau, structure, effect_law)
         guide, p = GaussianGuide(problem), problem.p
         x = problem.from_user(estimate.params, estimate.cov_re, estimate.scale)
-        level = 0 if problem.n_groups > 200 else 1
+        level = _level(problem, estimate)
         problem.integrals.adapt(problem.point(x))
         information = guide.information(x)
 
         weights = sample.group_weights
         copies = max(float(weights.sum()), sample.n_groups)
         scores = problem.scores(x, level)
+        gradient = (
+            -problem.sample.group_weights @ scores if _nearly_quadratic(problem, x, information) else None
+        )
         scores -= weights @ scores / weights.sum()
         scores[:, :p], leverage = _undo_shrinkage(problem, guide, x, information[:p, :p], scores[:, :p])
         scores[:, p:] *= np.sqrt(copies / max(copies - 1, 1))
         scores *= np.sqrt(problem.sample.group_weights)[:, None]
 
-        bread = _inverse_curvature(problem, x, level, information, scores.T @ scores)
+        bread = _inverse_curvature(problem, x, level, information, scores.T @ scores, gradient)
         influence = scores @ (problem.jacobian(x) @ bread).T / np.sqrt(problem.weight_unit)
         cov = influence.T @ influence
     description = "sandwich over groups, with a small-sample correction"
     return AnalyticCovariance(
         cov, max(copies - 1, 1.0), description, influence, notes=_notes(sample, leverage)
     )
+
+
+def _level(problem: StandardProblem, estimate: Estimate) -> int:
+    """Choose the rule. A curvature shows its errors more than a maximum does, but many groups average them."""
+    searched = int(estimate.optimizer.details.get("level", 1))
+    if problem.q > 3 or problem.n_groups >= _MANY_GROUPS:
+        return max(searched - 1, 0)
+    return searched + (problem.q == 2)
+
+
+def _nearly_quadratic(problem: StandardProblem, x: FloatArray, information: FloatArray) -> bool:
+    """Tell whether many groups, clear effects and the absence of kinks make one-sided differences enough."""
+    root = slice(problem.p, -1)
+    clarity = np.linalg.eigvalsh(information[root, root])[0] * (x[root] @ x[root])
+    return bool(min(problem.n_groups, 2 * clarity) >= _MANY_GROUPS and problem.sample.Z[:, 0].all())
 
 
 def _undo_shrinkage(
@@ -90,20 +110,31 @@ def _undo_shrinkage(
 
 
 def _inverse_curvature(
-    problem: StandardProblem, x: FloatArray, level: int, information: FloatArray, meat: FloatArray
+    problem: StandardProblem,
+    x: FloatArray,
+    level: int,
+    information: FloatArray,
+    meat: FloatArray,
+    gradient: FloatArray | None,
 ) -> FloatArray:
-    """Invert central differences of the gradient, with steps that agree with the resulting errors."""
+    """Invert differences of the gradient, with steps that agree with the resulting errors.
+
+    They are central differences, unless the `gradient` at `x` is given.
+    """
     p = problem.p
     axes = np.linalg.inv(np.linalg.cholesky(information)).T
     meat = axes.T @ meat @ axes
 
     def secant(axis: int, step: float) -> FloatArray:
         move = step * axes[:, axis]
+        if gradient is not None:
+            move *= _ONE_SIDED_SHARE
+            return (problem.objective(x + move, level)[1] - gradient) @ axes / (step * _ONE_SIDED_SHARE)
         ahead, behind = problem.objective(x + move, level)[1], problem.objective(x - move, level)[1]
         return (ahead - behind) @ axes / (2 * step)
 
     steps = np.full(len(x), _OTHER_STEP)
-    steps[:p] = FIXED_STEP * np.sqrt(np.clip(np.diag(meat)[:p], 0.25, 4))
+    steps[:p] = _FIXED_STEP * np.sqrt(np.clip(np.diag(meat)[:p], 0.25, 4))
     secants = np.array([secant(axis, step) for axis, step in enumerate(steps)])
     for remaining in range(_MAX_PASSES, -1, -1):
         curvature = (secants + secants.T) / 2
@@ -111,8 +142,8 @@ def _inverse_curvature(
         curvature[:p, p:], curvature[p:, :p] = secants[:p, p:], secants[:p, p:].T
         values, vectors = np.linalg.eigh(curvature)
         inverse = (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
-        wanted = FIXED_STEP * np.sqrt(np.maximum(np.diag(inverse @ meat @ inverse)[:p], 0))
-        wanted = np.clip(wanted, 1e-7, 10 * FIXED_STEP)
+        wanted = _FIXED_STEP * np.sqrt(np.maximum(np.diag(inverse @ meat @ inverse)[:p], 0))
+        wanted = np.clip(wanted, 1e-7, 10 * _FIXED_STEP)
         unsuited = np.flatnonzero(np.abs(np.log(wanted / steps[:p])) > np.log(2))
         if not (remaining and len(unsuited)):
             break
@@ -125,7 +156,7 @@ def _inverse_curvature(
 def _notes(sample: Sample, leverage: float) -> tuple[Note, ...]:
     notes = []
     total = float(sample.group_weights.sum())
-    if max(total, sample.n_groups) < FEW_GROUPS:
+    if max(total, sample.n_groups) < _FEW_GROUPS:
         notes.append(
             Note(
                 f"With only {max(total, sample.n_groups):g} groups, sandwich intervals can be too narrow even "

@@ -11,16 +11,18 @@ import math
 import numpy as np
 
 from qmixed.kernels.exact_line import (
+    FIELDS,
     LOADING,
     LOG_ROOT_TWO,
     RESIDUAL,
     SIGN,
     SIGN_TIMES_EFFECT,
-    WORK_ROWS,
-    integrate_line,
+    STRIDE,
+    integrate_lines,
 )
 from qmixed.kernels.exact_sites import load_group, normal_posterior
 from qmixed.kernels.jit import kernel
+from qmixed.kernels.lanes import WIDTH, as_lanes, exp_of_negative, load, store, total
 from qmixed.kernels.normal_tail import LOG_ROOT_TWO_PI
 from qmixed.records import FloatArray, IntArray
 
@@ -29,92 +31,92 @@ from qmixed.records import FloatArray, IntArray
 def _reflect(vectors: FloatArray, count: int, mirrors: FloatArray, group: int) -> None:
     """Reflect the first `count` columns of `vectors` in the group's mirror."""
     for j in range(count):
-        total = 0.0
-        for a in range(len(vectors)):
-            total += mirrors[group, a] * vectors[a, j]
-        for a in range(len(vectors)):
-            vectors[a, j] -= 2.0 * total * mirrors[group, a]
+        inner = 0.0
+        for a in range(mirrors.shape[1]):
+            inner += mirrors[group, a] * vectors[a, j]
+        for a in range(mirrors.shape[1]):
+            vectors[a, j] -= 2.0 * inner * mirrors[group, a]
 
 
 @kernel
 def _sum_over_nodes(
-    work: FloatArray,
-    order: IntArray,
     columns: FloatArray,
     n: int,
+    n_data: int,
+    tau: float,
     curvature: float,
     mean: FloatArray,
     root: FloatArray,
     nodes: FloatArray,
-    log_weights: FloatArray,
-    scratch: FloatArray,
+    work: FloatArray,
+    deviations: FloatArray,
+    sums: FloatArray,
     signs: FloatArray,
     moments: FloatArray,
 ) -> float:
     """Return the log of the rule's sum, and write posterior means.
 
     With d the effects less `mean`, followed by a one, ``signs[:, j]`` receives the mean of d times row j's
-    sign score, and the upper triangle of `moments`, shape (q + 1, q + 1), the mean of ``outer(d, d)``.
-    `scratch` has shape (2, at least n + q + 1).
+    sign score, and `moments`, shape (q + 1, q + 1), the mean of ``outer(d, d)``. Three arrays are scratch
+    space: `work`, `deviations` (q + 1, WIDTH), and `sums` (at least n + q + 1, q + 1, WIDTH).
     """
     q = len(mean)
-    for a in range(q + 1):
-        for j in range(n):
-            signs[a, j] = 0.0
-        for b in range(q + 1):
-            moments[a, b] = 0.0
+    stride = (q + 1) * WIDTH
+    first_moment = n * stride
+    used = first_moment + (q + 1) * stride
+    for at in range(0, used, WIDTH):
+        store(sums, at, as_lanes(0.0))
     for j in range(n):
-        order[j] = j
-        work[LOADING, j] = columns[0, j]
-        scratch[0, j] = work[RESIDUAL, j]
-    scratch[1, q] = 1.0
-    reference = -np.inf
-    for node in range(len(log_weights)):
-        log_term = log_weights[node]
+        store(work, j * STRIDE + LOADING * WIDTH, as_lanes(columns[0, j]))
+    store(deviations, q * WIDTH, as_lanes(1.0))
+    reference = -1e300
+    for batch in range(0, nodes.size, q * WIDTH):
+        log_term = load(nodes, batch)
         for j in range(n):
-            work[RESIDUAL, j] = scratch[0, j]
+            store(work, j * STRIDE + RESIDUAL * WIDTH, as_lanes(columns[q, j]))
         for a in range(1, q):
-            deviation = 0.0
+            deviation = as_lanes(0.0)
             for b in range(a, q):
-                deviation += root[a, b] * nodes[node, b - 1]
-            scratch[1, a] = deviation
+                deviation = deviation + root[a, b] * load(nodes, batch + b * WIDTH)
+            store(deviations, a * WIDTH, deviation)
             effect = mean[a] + deviation
-            log_term -= 0.5 * curvature * effect * effect
+            log_term = log_term - 0.5 * curvature * effect * effect
             for j in range(n):
-                work[RESIDUAL, j] -= columns[a, j] * effect
-        log_line, line_mean, line_variance = integrate_line(work, order, n, curvature)
-        log_term += log_line
-        if log_term > reference + 100.0:
-            factor = math.exp(reference - log_term)
-            reference = log_term
-            for a in range(q + 1):
-                for j in range(n):
-                    signs[a, j] *= factor
-                for b in range(q + 1):
-                    moments[a, b] *= factor
-        weight = math.exp(log_term - reference)
-        scratch[1, 0] = line_mean - mean[0]
-        moments[0, 0] += weight * line_variance
+                at = j * STRIDE + RESIDUAL * WIDTH
+                store(work, at, load(work, at) - columns[a, j] * effect)
+        log_peak, mass, line_mean, line_variance = integrate_lines(work, n, n_data, tau, curvature)
+        log_term = log_term + log_peak
+        store(deviations, 0, log_term)
+        highest = reference
+        for lane in range(WIDTH):
+            highest = max(highest, deviations[0, lane])
+        if highest > reference:
+            factor, reference = math.exp(reference - highest - 20.0), highest + 20.0
+            for at in range(0, used, WIDTH):
+                store(sums, at, load(sums, at) * factor)
+        weight = mass * exp_of_negative(log_term - reference)
+        store(deviations, 0, line_mean - mean[0])
+        store(sums, first_moment, load(sums, first_moment) + weight * line_variance)
         for j in range(n):
-            signs[0, j] += weight * (work[SIGN_TIMES_EFFECT, j] - mean[0] * work[SIGN, j])
+            sign = load(work, j * STRIDE + SIGN * WIDTH)
+            along_line = load(work, j * STRIDE + SIGN_TIMES_EFFECT * WIDTH) - mean[0] * sign
+            store(sums, j * stride, load(sums, j * stride) + weight * along_line)
+            for a in range(1, q + 1):
+                at = j * stride + a * WIDTH
+                store(sums, at, load(sums, at) + weight * sign * load(deviations, a * WIDTH))
         for a in range(q + 1):
-            factor = weight * scratch[1, a]
+            weighted = weight * load(deviations, a * WIDTH)
             for b in range(a, q + 1):
-                moments[a, b] += factor * scratch[1, b]
-            if a > 0:
-                for j in range(n):
-                    signs[a, j] += factor * work[SIGN, j]
-    total = moments[q, q]
-    factor = 1.0 / total
+                at = first_moment + a * stride + b * WIDTH
+                store(sums, at, load(sums, at) + weighted * load(deviations, b * WIDTH))
+    integral = total(load(sums, used - WIDTH))
+    share = 1.0 / integral
     for a in range(q + 1):
         for j in range(n):
-            signs[a, j] *= factor
+            signs[a, j] = total(load(sums, j * stride + a * WIDTH)) * share
         for b in range(a, q + 1):
-            moments[a, b] *= factor
-            moments[b, a] = moments[a, b]
-    for j in range(n):
-        work[RESIDUAL, j] = scratch[0, j]
-    return reference + math.log(total)
+            moments[a, b] = moments[b, a] = total(load(sums, first_moment + a * stride + b * WIDTH)) * share
+    return reference + math.log(integral)
 
 
 @kernel
@@ -138,37 +140,37 @@ def _node_sensitivity(
     q = len(mean)
     for a in range(q):
         for b in range(q + 1):
-            total = 0.0
+            inner = 0.0
             if a > 0 and b > 0:
-                total = (a == b) - curvature * (mean[a] * moments[b, q] + moments[a, b])
+                inner = (a == b) - curvature * (mean[a] * moments[b, q] + moments[a, b])
                 for j in range(n):
-                    total += columns[a, j] * signs[b, j]
-            stein[a, b] = total
+                    inner += columns[a, j] * signs[b, j]
+            stein[a, b] = inner
     for a in range(q):
         for b in range(q + 1):
-            total = 0.0
+            inner = 0.0
             for c in range(a + 1):
-                total += root[c, a] * stein[c, b]
-            sensitivity[a, b] = total
+                inner += root[c, a] * stein[c, b]
+            sensitivity[a, b] = inner
     # Whiten the second index too, by back substitution, and pull back through the Cholesky factor.
     for a in range(q):
         stein[a, q] = sensitivity[a, q]
         for b in range(q - 1, a - 1, -1):
-            total = sensitivity[a, b]
+            inner = sensitivity[a, b]
             for c in range(b + 1, q):
-                total -= root[b, c] * stein[a, c]
-            stein[a, b] = stein[b, a] = total / root[b, b]
+                inner -= root[b, c] * stein[a, c]
+            stein[a, b] = stein[b, a] = inner / root[b, b]
     for a in range(q):
         for b in range(q + 1):
-            total = 0.0
+            inner = 0.0
             for c in range(a, q):
-                total += root[a, c] * stein[c, b]
-            sensitivity[a, b] = total
+                inner += root[a, c] * stein[c, b]
+            sensitivity[a, b] = inner
         for b in range(q):
-            total = 0.0
+            inner = 0.0
             for c in range(b, q):
-                total += sensitivity[a, c] * root[b, c]
-            sensitivity[a, b] = -total
+                inner += sensitivity[a, c] * root[b, c]
+            sensitivity[a, b] = -inner
 
 
 @kernel
@@ -182,7 +184,6 @@ def integrate_effects(
     sites: FloatArray,
     mirrors: FloatArray,
     nodes: FloatArray,
-    log_weights: FloatArray,
     log_integrals: FloatArray,
     residual_slopes: FloatArray,
     loading_slopes: FloatArray,
@@ -191,26 +192,26 @@ def integrate_effects(
 ) -> None:
     """Average ``exp(-sum(check_loss(residuals - loadings @ v, tau)))`` over q effects v, for each group.
 
-    `sites` and `mirrors` come from `exact_sites.propagate`. `nodes`, shape (k, q - 1), and `log_weights`,
-    shape (k,), integrate over the whole space, with no density built in. The other arguments are those of
+    `sites` and `mirrors` come from `exact_sites.propagate`. `nodes`, shape (batches, q, WIDTH), holds
+    the rule's log weights and then its q - 1 coordinates; it has no density built in. The other arguments are those of
     `exact_line.integrate_one_effect`, with q in place of 1.
     """
     q = loadings.shape[1]
     room = largest + 2 * q + 1
-    work, columns, signs = np.empty((WORK_ROWS, room)), np.empty((q, room)), np.empty((q + 1, room))
-    scratch, slopes, moments = np.empty((2, room)), np.empty((q, room)), np.empty((q + 1, q + 1))
-    root, stein, sensitivity = np.empty((q, q)), np.empty((q, q + 1)), np.empty((q, q + 1))
-    order, mean = np.empty(room, np.int64), np.empty(q)
+    columns, signs, slopes = np.empty((q + 1, room)), np.empty((q + 1, room)), np.empty((q, room))
+    work, sums = np.empty((room, FIELDS, WIDTH)), np.empty((room, q + 1, WIDTH))
+    mean, root, moments = np.empty(q), np.empty((q, q)), np.empty((q + 1, q + 1))
+    deviations, stein, sensitivity = np.empty((q + 1, WIDTH)), np.empty((q, q + 1)), np.empty((q, q + 1))
     curvature = 0.0 if laplace else 1.0
     for group in range(len(log_integrals)):
         start = offsets[group]
         size = offsets[group + 1] - start
         first_site = start + group * q if laplace else start
-        n = load_group(residuals, loadings, start, size, tau, laplace, work, columns)
+        n = load_group(residuals, loadings, start, size, laplace, columns)
         _reflect(columns, n, mirrors, group)
-        normal_posterior(work, columns, n, sites, first_site, laplace, mean, root)
+        normal_posterior(columns, n, sites, first_site, laplace, mean, root)
         log_integral = _sum_over_nodes(
-            work, order, columns, n, curvature, mean, root, nodes, log_weights, scratch, signs, moments
+            columns, n, size, tau, curvature, mean, root, nodes, work, deviations, sums, signs, moments
         )
         for a in range(1, q):
             log_integral += math.log(root[a, a])
@@ -219,7 +220,7 @@ def integrate_effects(
         _node_sensitivity(columns, n, curvature, mean, root, signs, moments, stein, sensitivity)
         for j in range(size):
             precision = sites[first_site + j, 0]
-            residual, pull = work[RESIDUAL, j], 0.0
+            residual, pull = columns[q, j], 0.0
             for a in range(q):
                 residual -= columns[a, j] * mean[a]
                 pull += columns[a, j] * sensitivity[a, q]
@@ -227,10 +228,10 @@ def integrate_effects(
             residual_slopes[start + j] = residual_slope
             site_score = precision * residual - sites[first_site + j, 1]
             for a in range(q):
-                total = signs[a, j] - residual_slope * mean[a] + site_score * sensitivity[a, q]
+                inner = signs[a, j] - residual_slope * mean[a] + site_score * sensitivity[a, q]
                 for b in range(q):
-                    total += precision * sensitivity[a, b] * columns[b, j]
-                slopes[a, j] = total
+                    inner += precision * sensitivity[a, b] * columns[b, j]
+                slopes[a, j] = inner
         _reflect(slopes, size, mirrors, group)
         for j in range(size):
             for a in range(q):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from qmixed.kernels.exact_line import LAPLACE_LOADING, LEVEL, RESIDUAL, WORK_ROWS, sort_keys
+from qmixed.kernels.exact_line import LAPLACE_LOADING
 from qmixed.kernels.jit import kernel
 from qmixed.kernels.tilted import tilted_moments
 from qmixed.records import FloatArray, IntArray
@@ -18,34 +18,42 @@ from qmixed.records import FloatArray, IntArray
 _LAPLACE_BASE_PRECISION = 0.01
 _MAX_SWEEPS = 60
 _UNDAMPED_SWEEPS = 12
-_SORT_KEY = WORK_ROWS - 1
 
 
 @kernel
 def load_group(
-    residuals: FloatArray,
-    loadings: FloatArray,
-    start: int,
-    size: int,
-    tau: float,
-    laplace: bool,
-    work: FloatArray,
-    columns: FloatArray,
+    residuals: FloatArray, loadings: FloatArray, start: int, size: int, laplace: bool, columns: FloatArray
 ) -> int:
-    """Copy a group's rows into `work` and its loadings into `columns`, shape (q, rows); count the rows."""
+    """Copy a group's loadings and then its residuals into `columns`, shape (q + 1, rows); count the rows."""
     q = loadings.shape[1]
     n = size + q if laplace else size
     for j in range(n):
-        work[RESIDUAL, j] = residuals[start + j] if j < size else 0.0
-        work[LEVEL, j] = tau if j < size else 0.5
+        columns[q, j] = residuals[start + j] if j < size else 0.0
         for a in range(q):
             columns[a, j] = loadings[start + j, a] if j < size else LAPLACE_LOADING * (j - size == a)
     return n
 
 
 @kernel
+def _take_turns(columns: FloatArray, n: int, keys: FloatArray, order: IntArray) -> None:
+    """Order the rows by their own numbers, so that shuffling them changes nothing; by Shell's method."""
+    for j in range(n):
+        order[j], keys[j] = j, 0.0
+        for a in range(len(columns)):
+            keys[j] += columns[a, j] / (a + math.pi)
+    gap = n
+    while gap > 1:
+        gap = max(gap * 3 // 7, 1)
+        for position in range(gap, n):
+            row, slot = order[position], position
+            while slot >= gap and keys[order[slot - gap]] > keys[row]:
+                order[slot] = order[slot - gap]
+                slot -= gap
+            order[slot] = row
+
+
+@kernel
 def normal_posterior(
-    work: FloatArray,
     columns: FloatArray,
     n: int,
     sites: FloatArray,
@@ -60,7 +68,7 @@ def normal_posterior(
     for a in range(q):
         total = 0.0
         for j in range(n):
-            total += columns[a, j] * (sites[first_site + j, 0] * work[RESIDUAL, j] - sites[first_site + j, 1])
+            total += columns[a, j] * (sites[first_site + j, 0] * columns[q, j] - sites[first_site + j, 1])
         mean[a] = total
         for b in range(a, q):
             total = base if a == b else 0.0
@@ -191,27 +199,19 @@ def propagate(
         Output: the unit normal of the reflection that makes the first effect the one to integrate exactly.
     """
     q = loadings.shape[1]
-    work, columns = np.empty((WORK_ROWS, largest + q)), np.empty((q, largest + q))
-    order = np.empty(largest + q, np.int64)
+    work, columns = np.empty((2, largest + q)), np.empty((q + 1, largest + q))
+    keys, order = np.empty(largest + q), np.empty(largest + q, np.int64)
     root, cov, vectors = np.empty((q, q)), np.empty((q, q)), np.empty((3, q))
     mean, gain = np.empty(q), np.empty(q)
     for group in range(len(mirrors)):
         start = offsets[group]
         size = offsets[group + 1] - start
         first_site = start + group * q if laplace else start
-        n = load_group(residuals, loadings, start, size, tau, laplace, work, columns)
-        # Rows take turns in an order that the data decide, so that shuffling them changes nothing.
-        for j in range(n):
-            order[j] = j
-            key = work[RESIDUAL, j]
-            for a in range(q):
-                key += columns[a, j] / (a + math.pi)
-            work[_SORT_KEY, j] = key
-        sort_keys(work, np.int64(_SORT_KEY), order, n)
-
+        n = load_group(residuals, loadings, start, size, laplace, columns)
+        _take_turns(columns, n, keys, order)
         change = np.inf
         for sweep in range(_MAX_SWEEPS + 1):
-            normal_posterior(work, columns, n, sites, first_site, laplace, mean, root)
+            normal_posterior(columns, n, sites, first_site, laplace, mean, root)
             if change < tolerance or sweep == _MAX_SWEEPS:
                 break
             for a in range(q):
@@ -224,7 +224,7 @@ def propagate(
             damping = 1.0 if sweep < _UNDAMPED_SWEEPS else 0.5
             for k in range(n):
                 j = order[k]
-                residual, variance = work[RESIDUAL, j], 0.0
+                residual, variance = columns[q, j], 0.0
                 for a in range(q):
                     total = 0.0
                     for b in range(q):
@@ -238,7 +238,9 @@ def propagate(
                 widening = 1.0 / max(1.0 - precision * variance, 1e-12)
                 cavity_variance = variance * widening
                 cavity_mean = (residual - shift * variance) * widening
-                _, new_mean, new_variance = tilted_moments(cavity_mean, cavity_variance, work[LEVEL, j])
+                _, new_mean, new_variance = tilted_moments(
+                    cavity_mean, cavity_variance, tau if j < size else 0.5
+                )
                 new_precision = max(1.0 / new_variance - 1.0 / cavity_variance, 0.0)
                 new_shift = (new_mean - cavity_mean) / cavity_variance + new_precision * new_mean
                 more_precision = damping * (new_precision - precision)

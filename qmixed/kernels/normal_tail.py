@@ -1,6 +1,7 @@
 """Moments of a normal tail, without underflow or cancellation however far out it begins."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from qmixed.kernels.jit import kernel
 from qmixed.records import FloatArray
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_INTERVALS = 32
 
 
 def _remainder(x: FloatArray) -> FloatArray:
@@ -23,31 +23,32 @@ def _remainder(x: FloatArray) -> FloatArray:
     return fraction
 
 
-def _polynomial_table() -> FloatArray:
-    """Interpolate K / u, where u = 4 / (4 + x), by a polynomial of degree 7 on each interval of u."""
-    nodes = np.cos(np.pi * (np.arange(8) + 0.5) / 8) / 2
-    u = ((np.arange(_INTERVALS)[:, None] + 0.5 + nodes) / _INTERVALS).ravel()
-    values = (_remainder(4 / u - 4) / u).reshape(_INTERVALS, 8)
-    return np.ascontiguousarray(np.linalg.solve(np.vander(nodes, increasing=True), values.T).T)
+def _polynomial() -> FloatArray:
+    """Interpolate K / u, where u = 4 / (4 + x), in powers of 2 u - 1; four coefficients to a row."""
+    series = np.polynomial.chebyshev.chebinterpolate(lambda t: _remainder(8 / (t + 1) - 4) * 2 / (t + 1), 27)
+    return np.polynomial.chebyshev.cheb2poly(series).reshape(-1, 4)
 
 
-_TABLE = _polynomial_table()
+_TERMS = _polynomial()
 
 
 @kernel
-def tail_moments(x: float) -> tuple[float, float, float]:
+def tail_moments(x: Any) -> tuple[Any, Any, Any]:
     """Return the integrals of ``u**k * exp(-x u - u**2 / 2)`` over u > 0 for k = 0, 1, 2.
 
-    `x` must not be negative. The first integral is Mills' ratio, ``(1 - Phi(x)) / phi(x)``.
+    `x`, a number or a vector of `lanes`, must not be negative. The first integral is Mills' ratio,
+    ``(1 - Phi(x)) / phi(x)``.
     """
     u = 4.0 / (4.0 + x)
-    position = u * _INTERVALS
-    # Written so that NaN also picks an interval inside the table.
-    i = int(position) if 0.0 <= position < _INTERVALS else _INTERVALS - 1
-    t = position - (i + 0.5)
-    t2 = t * t
-    low = (_TABLE[i, 0] + _TABLE[i, 1] * t) + t2 * (_TABLE[i, 2] + _TABLE[i, 3] * t)
-    high = (_TABLE[i, 4] + _TABLE[i, 5] * t) + t2 * (_TABLE[i, 6] + _TABLE[i, 7] * t)
-    remainder = u * (low + (t2 * t2) * high)
+    t = 2.0 * u - 1.0
+    square = t * t
+    fourth = square * square
+    # Four independent chains keep the processor busy.
+    a, b = _TERMS[6, 0] * fourth + _TERMS[5, 0], _TERMS[6, 1] * fourth + _TERMS[5, 1]
+    c, d = _TERMS[6, 2] * fourth + _TERMS[5, 2], _TERMS[6, 3] * fourth + _TERMS[5, 3]
+    for row in range(4, -1, -1):
+        a, b = a * fourth + _TERMS[row, 0], b * fourth + _TERMS[row, 1]
+        c, d = c * fourth + _TERMS[row, 2], d * fourth + _TERMS[row, 3]
+    remainder = u * ((a + b * t) + square * (c + d * t))
     first = 1.0 / (x * (x + remainder) + 1.0)
     return (x + remainder) * first, first, remainder * first

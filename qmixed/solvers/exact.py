@@ -101,10 +101,13 @@ def fit_exact(
         best = highest_summit(climber, usual, usable_start(problem, **started) if given else None)
         iterations, details = climber.iterations, {"evaluations": climber.evaluations, "level": best.level}
         params, cov_re, scale = problem.to_user(best.x)
-        del problem, climber
-        loglikes, error = exact_loglike(
-            sample, tau, params, cov_re, scale, effect_law=effect_law, max_nodes=control.max_nodes
-        )
+        llf, error = problem.loglike_to_user(best.loglike), 0.0
+        if q > 1:
+            del problem, climber
+            loglikes, error = exact_loglike(
+                sample, tau, params, cov_re, scale, effect_law=effect_law, max_nodes=control.max_nodes
+            )
+            llf = float(sample.group_weights @ loglikes)
 
     message = "The log-likelihood can rise no further."
     if not best.converged:
@@ -115,7 +118,7 @@ def fit_exact(
         params,
         cov_re,
         scale,
-        float(sample.group_weights @ loglikes),
+        llf,
         p + covariance.n_parameters(structure, q) + 1,
         record,
         {"integration_error": error} if q > 1 else {},

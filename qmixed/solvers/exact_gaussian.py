@@ -6,11 +6,13 @@ import numpy as np
 
 from qmixed import covariance, laplace
 from qmixed.kernels.group_products import group_products
+from qmixed.kernels.histogram import compressed_histogram
 from qmixed.records import FloatArray
 from qmixed.solvers.exact_integrals import Point
 from qmixed.solvers.exact_problem import StandardProblem
 
 _MAX_EM_STEPS = 40
+_BINS = 512
 _LEAST_VARIANCE = 1e-12
 
 
@@ -38,7 +40,10 @@ class GaussianGuide:
         for _ in range(_MAX_EM_STEPS):
             shrinkage = self._shrinkage(root, variance)
             shrunk_zx = _times(shrinkage, self._zx)
-            params = np.linalg.solve(self._fixed_products(shrunk_zx), -self._total(shrunk_zx, self._zy)[:, 0])
+            params = np.linalg.solve(
+                self._fixed_products(shrunk_zx),
+                problem.gram[:-1, -1] - self._total(shrunk_zx, self._zy)[:, 0],
+            )
             z_residuals = self._zy - (self._zx.reshape(shrinkage[..., 0].size, -1) @ params).reshape(-1, q, 1)
             effects = _times(shrinkage, z_residuals)
             transposed = effects.swapaxes(1, 2)
@@ -50,8 +55,8 @@ class GaussianGuide:
             )
             explained = self._total(effects, 2 * z_residuals - _times(self._zz, effects)).item()
             spent = np.trace(self._total(shrinkage, self._zz))
-            previous = variance
-            variance = max((n * (1 + params @ params) - explained) / (n - spent), _LEAST_VARIANCE)
+            previous, contrast = variance, np.append(-params, 1.0)
+            variance = max((contrast @ problem.gram @ contrast - explained) / (n - spent), _LEAST_VARIANCE)
             if abs(np.log(variance / previous)) < 0.1:
                 break
 
@@ -60,7 +65,7 @@ class GaussianGuide:
         )
         # Predicted effects absorb part of the errors, which leaves the residuals too small.
         residuals = (sample.y - sample.X @ params - fitted_effects) * np.sqrt(n / (n - spent))
-        weights = sample.row_weights
+        weights = problem.row_weights
         shift = rough_quantile(residuals, weights, problem.tau)
         scale = weights @ laplace.check_loss(residuals - shift, problem.tau) / n
         params = params + shift * (weights @ sample.X) / n
@@ -115,21 +120,18 @@ class GaussianGuide:
         return (left * self._weights[:, None, None]).reshape(count, -1).T @ right.reshape(count, -1)
 
     def _fixed_products(self, shrunk_zx: FloatArray) -> FloatArray:
-        # X is orthonormal; the small excess outweighs rounding in the difference.
-        return (1 + 1e-13) * self._problem.n_rows * np.eye(self._problem.p) - self._total(self._zx, shrunk_zx)
+        # The small excess outweighs rounding in the difference.
+        return (1 + 1e-13) * self._problem.gram[:-1, :-1] - self._total(self._zx, shrunk_zx)
 
 
 def rough_quantile(values: FloatArray, weights: FloatArray, tau: float) -> float:
     """Return a weighted quantile from a histogram: it needs no sort, and ties do not make it jump."""
-    centre = weights @ values / weights.sum()
-    spread = weights @ np.abs(values - centre) / weights.sum() + 1e-300
-    # Bins are even on a compressed axis, so that outliers cost no resolution.
-    axis = (values - centre) / spread
-    position = (axis / (1 + np.abs(axis)) + 1) * 256
-    lower = np.minimum(position.astype(np.int64), 511)
-    upper_share = weights * (position - lower)
-    mass = np.bincount(lower, weights - upper_share, 513) + np.bincount(lower + 1, upper_share, 513)
-    cumulative = np.cumsum(mass / weights.sum() + 1e-6)
-    found = np.interp(tau * cumulative[-1], cumulative, np.arange(513) + 0.5) / 256 - 1
-    found = np.clip(found, -0.99, 0.99)
+    total = weights.sum()
+    centre = weights @ values / total
+    spread = weights @ np.abs(values - centre) / total + 1e-300
+    mass = np.zeros(_BINS + 1)
+    compressed_histogram(values, weights, centre, spread, mass)
+    cumulative = np.cumsum(mass / total + 1e-6)
+    found = np.interp(tau * cumulative[-1], cumulative, np.arange(_BINS + 1) + 0.5) * 2 / _BINS - 1
+    found = min(max(found, -0.99), 0.99)
     return float(centre + spread * found / (1 - abs(found)))

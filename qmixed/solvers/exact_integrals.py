@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,13 +12,14 @@ from qmixed.kernels.exact_cubature import integrate_effects
 from qmixed.kernels.exact_line import LAPLACE_LOADING, integrate_one_effect
 from qmixed.kernels.exact_sites import propagate
 from qmixed.kernels.group_products import group_products
+from qmixed.kernels.lanes import WIDTH
 from qmixed.records import Effects, FloatArray, IntArray, Sample
 from qmixed.solvers.exact_rules import rule, rule_size
 
 T = TypeVar("T")
 
 # Rows times nodes in one kernel call: a few milliseconds, on arrays that stay in the cache.
-_BLOCK_WORK = 25_000
+_BLOCK_WORK = 50_000
 _SITE_TOLERANCE = 0.01
 
 
@@ -31,13 +31,19 @@ class Point(NamedTuple):
     scale: float
 
 
-@dataclass(frozen=True)
-class _Block:
-    """The integrals of a run of groups. Residuals and loadings are in units of the scale."""
+class _Run(NamedTuple):
+    """Consecutive groups that go to a kernel together."""
 
     groups: slice
     rows: slice
     offsets: IntArray
+    by_size: IntArray
+    largest: int
+
+
+class _Integrals(NamedTuple):
+    """What the kernels give for a run. Residuals and loadings are in units of the scale."""
+
     residuals: FloatArray
     log_integrals: FloatArray
     residual_slopes: FloatArray
@@ -57,14 +63,11 @@ class GroupIntegrals:
         self.sample, self.tau, self.rank = sample, float(tau), rank
         self._laplace = effect_law == "robust"
         self._sizes = sample.group_sizes
-        self._largest = int(self._sizes.max())
         self._row_weights = None if (sample.group_weights == 1).all() else sample.row_weights
         self._weighted_rows = float(sample.group_weights @ self._sizes)
-        self._blocks: dict[int, list[tuple[int, int]]] = {}
+        self._runs_by_nodes: dict[int, list[_Run]] = {}
         self._extra_rows = rank if self._laplace else 0
-        if rank == 1:
-            self._orders = np.zeros(len(sample.y) + sample.n_groups, np.int64)
-        elif rank > 1:
+        if rank > 1:
             self._mirrors = np.empty((sample.n_groups, rank))
             self._sites = np.empty((len(sample.y) + sample.n_groups * self._extra_rows, 2))
             self.forget()
@@ -80,32 +83,30 @@ class GroupIntegrals:
     def adapt(self, point: Point) -> None:
         """Place each group's rule on its posterior at `point`."""
 
-        def place(first: int, stop: int) -> None:
-            _, offsets, residuals, loadings = self._inputs(point, first, stop)
-            law = self._largest, self.tau, self._laplace
-            propagate(residuals, loadings, offsets, *law, _SITE_TOLERANCE, *self._placement(first, stop))
+        def place(run: _Run) -> None:
+            propagate(*self._inputs(point, run), _SITE_TOLERANCE, *self._placement(run))
 
         if self.rank > 1:
-            threads.map_blocks(place, self._split(8))
+            self._over_runs(place, 4 * WIDTH)
 
     def loglikes(self, point: Point, level: int) -> FloatArray:
         """Return each group's log-likelihood, unweighted, shape (m,)."""
-        log_integrals = np.concatenate(self._map(lambda block: block.log_integrals, point, level))
+        log_integrals = np.concatenate(self._map(lambda _, block: block.log_integrals, point, level))
         return log_integrals + self._sizes * self._log_height(point)
 
     def total(self, point: Point, level: int) -> tuple[float, FloatArray]:
         """Return the weighted log-likelihood, and its gradient in `params`, `root` (raveled) and log scale."""
         sample = self.sample
 
-        def add_up(block: _Block) -> FloatArray:
+        def add_up(run: _Run, block: _Integrals) -> FloatArray:
             by_residual, by_loading = block.residual_slopes, block.loading_slopes
             if self._row_weights is not None:
-                weights = self._row_weights[block.rows]
+                weights = self._row_weights[run.rows]
                 by_residual, by_loading = by_residual * weights, by_loading * weights[:, None]
-            value = sample.group_weights[block.groups] @ block.log_integrals
-            by_root = (sample.Z[block.rows].T @ by_loading).ravel()
+            value = sample.group_weights[run.groups] @ block.log_integrals
+            by_root = (sample.Z[run.rows].T @ by_loading).ravel()
             return np.concatenate(
-                ([value], by_residual @ sample.X[block.rows], by_root, [by_residual @ block.residuals])
+                ([value], by_residual @ sample.X[run.rows], by_root, [by_residual @ block.residuals])
             )
 
         sums = np.sum(self._map(add_up, point, level), axis=0)
@@ -116,21 +117,21 @@ class GroupIntegrals:
         """Return each group's unweighted share of that gradient, shape (m, p + q rank + 1)."""
         sample = self.sample
 
-        def by_group(block: _Block) -> FloatArray:
+        def by_group(run: _Run, block: _Integrals) -> FloatArray:
             by_residual = block.residual_slopes[:, None]
             pairs = [
-                (sample.X[block.rows], by_residual),
-                (sample.Z[block.rows], block.loading_slopes),
+                (sample.X[run.rows], by_residual),
+                (sample.Z[run.rows], block.loading_slopes),
                 (block.residuals[:, None], by_residual),
             ]
             m = len(block.log_integrals)
-            return np.hstack([group_products(*pair, block.offsets).reshape(m, -1) for pair in pairs])
+            return np.hstack([group_products(*pair, run.offsets).reshape(m, -1) for pair in pairs])
 
         return self._chain(point, np.concatenate(self._map(by_group, point, level)), self._sizes)
 
     def effects(self, point: Point, level: int) -> Effects:
         """Return the posterior means and covariances of the model's effects."""
-        means, covariances = zip(*self._map(lambda b: (b.means, b.covariances), point, level), strict=True)
+        means, covariances = zip(*self._map(lambda _, b: (b.means, b.covariances), point, level), strict=True)
         root = point.root
         return Effects(np.concatenate(means) @ root.T, root @ np.concatenate(covariances) @ root.T)
 
@@ -175,30 +176,48 @@ class GroupIntegrals:
         sums[..., -1] = -sums[..., -1] - sums[..., p:-1] @ point.root.ravel() - n_rows
         return sums
 
-    def _split(self, nodes: int) -> list[tuple[int, int]]:
-        if nodes not in self._blocks:
-            self._blocks[nodes] = threads.group_blocks(self.sample.group_offsets, _BLOCK_WORK // nodes)
-        return self._blocks[nodes]
+    def _runs(self, nodes: int) -> list[_Run]:
+        """Split the groups into runs of about equal work, by the data alone."""
+        if nodes not in self._runs_by_nodes:
+            offsets = self.sample.group_offsets
+            # With one effect, the lanes are filled by different groups.
+            least = 2 * WIDTH * int(np.median(self._sizes)) if self.rank == 1 else 1
+            runs = self._runs_by_nodes[nodes] = []
+            for first, stop in threads.group_blocks(offsets, max(_BLOCK_WORK // (nodes + 2), least)):
+                by_size = np.argsort(-self._sizes[first:stop], kind="stable")
+                rows, largest = slice(offsets[first], offsets[stop]), int(self._sizes[first + by_size[0]])
+                runs.append(
+                    _Run(
+                        slice(first, stop), rows, offsets[first : stop + 1] - offsets[first], by_size, largest
+                    )
+                )
+        return self._runs_by_nodes[nodes]
 
-    def _inputs(self, point: Point, first: int, stop: int) -> tuple[slice, IntArray, FloatArray, FloatArray]:
-        sample = self.sample
-        offsets = sample.group_offsets[first : stop + 1]
-        rows = slice(offsets[0], offsets[-1])
-        residuals = (sample.y[rows] - sample.X[rows] @ point.params) / point.scale
-        return rows, offsets - offsets[0], residuals, np.dot(sample.Z[rows], point.root / point.scale)
+    def _over_runs(self, work: Callable[[_Run], T], nodes: int) -> list[T]:
+        runs = self._runs(nodes)
+        return threads.map_blocks(lambda i, _: work(runs[i]), [(i, i + 1) for i in range(len(runs))])
 
-    def _placement(self, first: int, stop: int) -> tuple[FloatArray, FloatArray]:
-        start = self.sample.group_offsets[first] + first * self._extra_rows
-        return self._sites[start:], self._mirrors[first:stop]
+    def _inputs(self, point: Point, run: _Run) -> tuple[FloatArray, FloatArray, IntArray, int, float, bool]:
+        """Return the arguments that all the kernels begin with."""
+        sample, root = self.sample, point.root / point.scale
+        residuals = sample.X[run.rows] @ point.params
+        np.subtract(sample.y[run.rows], residuals, out=residuals)
+        residuals *= 1 / point.scale
+        Z = sample.Z[run.rows]
+        loadings = Z * root[0, 0] if root.shape == (1, 1) else Z @ root
+        return residuals, loadings, run.offsets, run.largest, self.tau, self._laplace
 
-    def _map(self, summarise: Callable[[_Block], T], point: Point, level: int) -> list[T]:
+    def _placement(self, run: _Run) -> tuple[FloatArray, FloatArray]:
+        return self._sites[run.rows.start + run.groups.start * self._extra_rows :], self._mirrors[run.groups]
+
+    def _map(self, summarise: Callable[[_Run, _Integrals], T], point: Point, level: int) -> list[T]:
         rank = self.rank
-        nodes = rule(rank - 1, level) if rank > 1 else None
 
-        def integrate(first: int, stop: int) -> T:
+        def integrate(run: _Run) -> T:
             threads.checkpoint()
-            rows, offsets, residuals, loadings = self._inputs(point, first, stop)
-            m, n = stop - first, len(residuals)
+            inputs = self._inputs(point, run)
+            residuals = inputs[0]
+            m, n = len(run.by_size), len(residuals)
             out = (
                 np.empty(m),
                 np.empty(n),
@@ -206,14 +225,13 @@ class GroupIntegrals:
                 np.empty((m, rank)),
                 np.empty((m, rank, rank)),
             )
-            inputs = residuals, loadings, offsets, self._largest, self.tau, self._laplace
-            if nodes is not None:
-                integrate_effects(*inputs, *self._placement(first, stop), *nodes, *out)
+            if rank > 1:
+                integrate_effects(*inputs, *self._placement(run), rule(rank - 1, level), *out)
             elif rank == 1:
-                integrate_one_effect(*inputs, self._orders[rows.start + first :], *out)
+                integrate_one_effect(*inputs, run.by_size, *out)
             else:
                 out[1][:] = (residuals < 0) - self.tau
-                out[0][:] = np.add.reduceat(out[1] * residuals, offsets[:-1])
-            return summarise(_Block(slice(first, stop), rows, offsets, residuals, *out))
+                out[0][:] = np.add.reduceat(out[1] * residuals, run.offsets[:-1])
+            return summarise(run, _Integrals(residuals, *out))
 
-        return threads.map_blocks(integrate, self._split(1 if nodes is None else len(nodes[1])))
+        return self._over_runs(integrate, rule_size(max(rank - 1, 0), level))

@@ -14,20 +14,24 @@ from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, Rows, Sample
 from qmixed.solvers.exact_integrals import GroupIntegrals, Point
 
-_QR_ROWS = 8192
+_BLOCK_ROWS = 8192
+_WELL_CONDITIONED = 1e-3
 _COLLINEAR = 1e-11
 _MOST_MEAN_WEIGHT = 20.0
 
 
-def _triangular_factor(columns: list[FloatArray], shares: FloatArray) -> FloatArray:
-    """Return the Cholesky factor R of the weighted cross products of `columns`, without forming them."""
-    k = sum(part.shape[1] for part in columns)
-    factors = [np.zeros((k, k))]
-    for start in range(0, len(shares), _QR_ROWS):
-        rows = slice(start, start + _QR_ROWS)
-        block = np.vstack([part[rows].T for part in columns]) * np.sqrt(shares[rows])
-        factors.append(np.linalg.qr(block.T, mode="r"))
-    factor = np.linalg.qr(np.vstack(factors), mode="r")
+def _triangular_factor(columns: FloatArray, shares: FloatArray) -> FloatArray:
+    """Return the Cholesky factor R of the weighted cross products of `columns`, shape (k, n)."""
+    blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(shares), _BLOCK_ROWS)]
+    with np.errstate(all="ignore"):
+        gram = np.sum([(columns[:, rows] * shares[rows]) @ columns[:, rows].T for rows in blocks], axis=0)
+        sizes = np.sqrt(np.diag(gram))
+        gram /= np.outer(sizes, sizes)
+    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
+        return np.linalg.cholesky(gram).T * sizes
+    # Cross products lose twice the digits that the slower QR does.
+    factors = [np.linalg.qr((columns[:, rows] * np.sqrt(shares[rows])).T, mode="r") for rows in blocks]
+    factor = np.linalg.qr(np.vstack([*factors, np.zeros_like(gram)]), mode="r")
     return factor * np.copysign(1, np.diag(factor))[:, None]
 
 
@@ -48,6 +52,8 @@ class StandardProblem:
     sample : Sample
         In standard units: X is orthonormal, y is a least-squares residual of unit variance, and Z is as
         near to orthonormal as the structure allows.
+    gram : ndarray, shape (p + 1, p + 1)
+        The weighted cross products of X and y in those units.
     integrals : GroupIntegrals
     basis : ndarray, shape (k, q, q)
         The matrices that the root's parameters multiply.
@@ -59,10 +65,15 @@ class StandardProblem:
         self.tau, self.structure = tau, structure
         self.p, self.q = p, q = sample.X.shape[1], sample.Z.shape[1]
         self.basis = covariance.basis(structure, q)
-        shares = sample.row_weights
-        shares /= shares.sum()
+        mean_weight = float(sample.group_weights.mean())
+        self.weight_unit = mean_weight / min(max(mean_weight, 1.0), _MOST_MEAN_WEIGHT)
+        self.row_weights = np.repeat(sample.group_weights / self.weight_unit, sample.group_sizes)
+        shares = self.row_weights / self.row_weights.sum()
 
-        factor = _triangular_factor([sample.X, sample.y[:, None]], shares)
+        # By columns, since products with a tall and narrow matrix are several times faster that way.
+        columns = np.empty((p + 1, len(shares)))
+        columns[:p], columns[p] = sample.X.T, sample.y
+        factor = _triangular_factor(columns, shares)
         if not np.isfinite(factor).all() or not _independent(factor[:p, :p]):
             raise EstimationError("The columns of the fixed effects are collinear, or not finite.")
         if not factor[p, p] > 1e-14 * np.linalg.norm(factor[:, p]):
@@ -71,7 +82,7 @@ class StandardProblem:
         self._x_factor, self._x_inverse = factor[:p, :p], _inverse(factor[:p, :p])
         self._centre = self._x_inverse @ factor[:p, p]
 
-        self._z_factor = _triangular_factor([sample.Z], shares)
+        self._z_factor = _triangular_factor(sample.Z.T, shares)
         sizes = np.linalg.norm(self._z_factor, axis=0)
         if structure == "pdDiag":
             self._z_factor = np.diag(sizes)
@@ -81,11 +92,16 @@ class StandardProblem:
             raise EstimationError("A column of the random effects is zero, or collinear with the others.")
         self._z_inverse = _inverse(self._z_factor)
 
-        mean_weight = float(sample.group_weights.mean())
-        self.weight_unit = mean_weight / min(max(mean_weight, 1.0), _MOST_MEAN_WEIGHT)
+        self.gram = np.zeros((p + 1, p + 1))
+        for start in range(0, len(shares), _BLOCK_ROWS):
+            block = columns[:, start : start + _BLOCK_ROWS]
+            block[p] = (block[p] - self._centre @ block[:p]) / self._unit
+            block[:p] = self._x_inverse.T @ block[:p]
+            self.gram += (block * self.row_weights[start : start + _BLOCK_ROWS]) @ block.T
+        Z = sample.Z @ self._z_inverse if q > 1 else sample.Z * self._z_inverse[0, 0]
         self.sample = Sample(
-            (sample.y - sample.X @ self._centre) / self._unit,
-            Rows(sample.X @ self._x_inverse, np.dot(sample.Z, self._z_inverse)),
+            columns[p],
+            Rows(columns[:p].T, Z),
             np.asarray(sample.group_offsets, np.int64),
             sample.group_weights / self.weight_unit,
         )
@@ -126,6 +142,10 @@ class StandardProblem:
         root = self._unit * self._z_inverse @ point.root
         cov_re = covariance.project(self.structure, root @ root.T)
         return self._centre + self._unit * self._x_inverse @ point.params, cov_re, self._unit * point.scale
+
+    def loglike_to_user(self, loglike: float) -> float:
+        """Return a log-likelihood in the caller's units."""
+        return float((loglike - self.n_rows * np.log(self._unit)) * self.weight_unit)
 
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Differentiate the caller's fixed effects, lower triangle of the covariance and scale by `x`."""

@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 
+from qmixed.kernels.lanes import WIDTH
 from qmixed.records import DEFAULT_SEED, FloatArray
 
 
@@ -17,15 +18,15 @@ def rule_size(dimension: int, level: int) -> int:
     if dimension == 0:
         return 1
     if dimension == 1:
-        return 2 * round(3.3 * 1.55**level) + 1
+        return WIDTH * round(1.17 * 1.618**level)
     if dimension == 2:
         return round(37 * 2.2**level)
     return 2 ** (max(6, (2 * dimension * (dimension + 1)).bit_length()) + 2 * level)
 
 
 @cache
-def rule(dimension: int, level: int) -> tuple[FloatArray, FloatArray]:
-    """Return nodes, shape (k, dimension), and log weights, shape (k,), for an integral over all of space.
+def rule(dimension: int, level: int) -> FloatArray:
+    """Return a rule for an integral over all of space: log weights, then nodes, shape (batches, 1 + dimension, WIDTH).
 
     Every rule is symmetric about zero, and exact for a standard normal density times a cubic.
     """
@@ -39,10 +40,11 @@ def rule(dimension: int, level: int) -> tuple[FloatArray, FloatArray]:
     shares = volumes * np.exp(-0.5 * (nodes**2).sum(axis=1))
     shares /= shares.sum()
     nodes = nodes @ np.linalg.inv(np.linalg.cholesky((nodes.T * shares) @ nodes)).T
-    # Neighbours in the first coordinate order the rows alike, which spares sorting.
-    order = np.argsort(nodes[:, 0], kind="stable")
     log_weights = np.log(shares) + 0.5 * (nodes**2).sum(axis=1) + 0.5 * dimension * np.log(2 * np.pi)
-    return np.ascontiguousarray(nodes[order]), log_weights[order]
+    padding = np.zeros((-len(nodes) % WIDTH, 1 + dimension))
+    padding[:, 0] = -1e4
+    table = np.vstack([np.column_stack([log_weights, nodes]), padding])
+    return np.ascontiguousarray(table.reshape(-1, WIDTH, 1 + dimension).swapaxes(1, 2))
 
 
 def _line(size: int) -> tuple[FloatArray, FloatArray]:

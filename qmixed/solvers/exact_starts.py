@@ -108,7 +108,7 @@ def _other_starts(
 def _plain_summit(problem: StandardProblem, params: FloatArray, converged: bool) -> Summit:
     """Return the fit with these fixed effects, no random effects and the best scale."""
     sample, tau, n = problem.sample, problem.tau, problem.n_rows
-    scale = float(sample.row_weights @ laplace.check_loss(sample.y - sample.X @ params, tau)) / n
+    scale = float(problem.row_weights @ laplace.check_loss(sample.y - sample.X @ params, tau)) / n
     x = problem.vector(Point(params, np.zeros((problem.q, problem.q)), scale))
     return Summit(x, n * (np.log(tau * (1 - tau) / scale) - 1), converged)
 
@@ -118,14 +118,14 @@ def _without_effects(problem: StandardProblem) -> Summit:
     sample = problem.sample
     if problem.p == 0:
         return _plain_summit(problem, np.zeros(0), True)
-    solution = solve_quantile_regression(sample.X, sample.y, problem.tau, sample.row_weights)
+    solution = solve_quantile_regression(sample.X, sample.y, problem.tau, problem.row_weights)
     return _plain_summit(problem, solution.params, solution.converged)
 
 
 def _shifted_without_effects(problem: StandardProblem, x: FloatArray) -> Summit:
     """Drop the effects, and shift the fit to the quantile of its residuals."""
     sample, params = problem.sample, x[: problem.p]
-    weights = sample.row_weights
+    weights = problem.row_weights
     shift = rough_quantile(sample.y - sample.X @ params, weights, problem.tau)
     return _plain_summit(problem, params + shift * (weights @ sample.X) / problem.n_rows, True)
 
@@ -135,7 +135,7 @@ def _effects_in_doubt(problem: StandardProblem, summit: Summit) -> bool:
     sample, tau = problem.sample, problem.tau
     shifted = _shifted_without_effects(problem, summit.x)
     below = sample.y < sample.X @ shifted.x[: problem.p]
-    score = (sample.row_weights * (tau - below)) @ sample.X
+    score = (problem.row_weights * (tau - below)) @ sample.X
     # Refitting gains about half the score statistic; ten times that is allowed for.
     statistic = score @ score / (problem.n_rows * tau * (1 - tau))
     return summit.loglike - shifted.loglike < 25 + 2 * problem.p + 5 * statistic
