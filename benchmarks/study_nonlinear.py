@@ -116,28 +116,44 @@ def laplace_study(n_samples: int) -> str:
 
 
 def saem_study(n_samples: int) -> str:
-    """Recover the growth curve of Galarza and Lachos from 50 groups, and cover it with the opg intervals."""
+    """Recover the growth curve of Galarza and Lachos from 50 groups, and cover it with 95% intervals."""
     rows, truth = [], np.array([200, 700, 350])
     for tau, normal in ((0.5, False), (0.75, False), (0.95, False), (0.95, True)):
-        found, covered, n_converged = [], [], 0
+        found, covered, n_converged, n_warned = [], [], 0, 0
         for seed in range(n_samples):
             data = growth_sample(50, tau, np.random.default_rng([int(100 * tau), normal, seed]), normal)
             fit = qm.nlqmm(
-                "y ~ SSlogis(t, b1, b2, b3)", data, group="g", random="b1 ~ 1", tau=tau, method="saem", seed=seed,
+                "y ~ SSlogis(t, b1, b2, b3)",
+                data,
+                group="g",
+                random="b1 ~ 1",
+                tau=tau,
+                method="saem",
+                seed=seed,
                 control={"verbose": False, "n_importance": 10},
-            )  # fmt: skip
+            )
             found.append([*fit.params, fit.cov_re.iloc[0, 0], fit.scale])
-            covered.append(np.abs(fit.params - truth) < 1.96 * fit.bse)
+            limits = [each.conf_int() for each in (fit, fit.with_inference("sandwich"))]
+            covered.append([(limit[0] < truth) & (truth < limit[1]) for limit in limits])
+            n_warned += any(note.category for note in fit._uncertainty.notes)
             n_converged += fit.converged
         values = np.array(found)
         error = values[:, 0].std(ddof=1) / np.sqrt(n_samples)
-        coverage = " / ".join(f"{share:.2f}" for share in np.mean(covered, axis=0))
+        coverage = [" / ".join(f"{share:.2f}" for share in row) for row in np.mean(covered, axis=0)]
         law = "normal" if normal else "asymmetric Laplace"
-        rows.append(
-            [law, tau, *_mean_and_sd(values), f"{error:.2f}", coverage, f"{n_converged} of {n_samples}"]
-        )
+        rows.append([law, tau, *_mean_and_sd(values), f"{error:.2f}", n_converged, *coverage, n_warned])
     header = ["Errors", "tau", "b1 (200)", "b2 (700)", "b3 (350)", "Variance (10)", "Scale"]
-    return markdown_table([*header, "Monte Carlo error of b1", "Coverage of b1 / b2 / b3", "Converged"], rows)
+    return markdown_table(
+        [
+            *header,
+            "Monte Carlo error of b1",
+            "Converged",
+            "Coverage, opg",
+            "Coverage, sandwich",
+            "opg warned",
+        ],
+        rows,
+    )
 
 
 def beside_published(fits: qm.QuantileProcess, published: dict) -> str:
@@ -159,13 +175,20 @@ def main() -> None:
     n_samples = parser.parse_args().samples
     warnings.simplefilter("ignore", qm.QMixedWarning)
     indometh = qm.nlqmm(
-        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)", qm.datasets.load("indometh"), group="Subject",
-        random="A1 + lrc1 + A2 ~ 1", tau=list(TABLE_5),
-    )  # fmt: skip
+        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)",
+        qm.datasets.load("indometh"),
+        group="Subject",
+        random="A1 + lrc1 + A2 ~ 1",
+        tau=list(TABLE_5),
+    )
     soybean = qm.nlqmm(
-        "weight ~ SSlogis(Time, Asym, xmid, scal)", qm.datasets.load("soybean"), group="Plot", fixed=SOYBEAN_FIXED,
-        random="Asym ~ 1", tau=list(TABLE_7),
-    )  # fmt: skip
+        "weight ~ SSlogis(Time, Asym, xmid, scal)",
+        qm.datasets.load("soybean"),
+        group="Plot",
+        fixed=SOYBEAN_FIXED,
+        random="Asym ~ 1",
+        tau=list(TABLE_7),
+    )
     print(f"### Indomethacin and Geraci's Table 5\n\n{beside_published(indometh, TABLE_5)}\n")
     print(f"### Soybean and Geraci's Table 7\n\n{beside_published(soybean, TABLE_7)}\n")
     print(f"### Geraci's four scenarios, by laplace\n\n{laplace_study(n_samples)}\n", flush=True)

@@ -98,7 +98,7 @@ def _comparison(node: ast.Compare, names: Mapping[str, Any]) -> Any:
 
 @lru_cache(maxsize=128)
 def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> tuple[Any, Any]:
-    """Return functions of (parameters, covariates, calls) for the value and, without calls, the derivatives."""
+    """Return the value as a function of parameters, covariates and calls; without calls, the gradient too."""
     import sympy
 
     symbols = [sympy.Symbol(f"p{k}") for k in range(n_parameters)] + [
@@ -171,8 +171,8 @@ class ExpressionCurve:
                 return np.full(shape, np.nan)
             except Exception as error:
                 raise InputError(
-                    f"Your function {name!r} failed ({type(error).__name__}: {error}). It must take arrays of "
-                    "one length and return one such array."
+                    f"Your function {name!r} failed ({type(error).__name__}: {error}). It must take "
+                    "arrays of one length and return one such array."
                 ) from error
 
         return call

@@ -22,14 +22,15 @@ from qmixed.records import Note
 
 _STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
-    rf"(?P<name>Q\(\s*{_STRING}\s*\)|`[^`]*`|[^\W\d][\w.]*)|{_STRING}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\s|\^"
+    rf"(?P<name>Q\(\s*{_STRING}\s*\)|`[^`]*`|[^\W\d][\w.]*)"
+    rf"|{_STRING}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\s|\^"
 )
 _STAND_IN = re.compile(r"_n(\d+)_")
 _SYNTAX_WORDS = {"and", "or", "not", "if", "else", "True", "False"}
 _LIBRARIES = ("np", "numpy", "math")
 _SYNONYMS = {
-    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "ifelse", "minimum": "pmin", "maximum": "pmax",
-    "expit": "plogis", "gammaln": "lgamma", "pow": "power",
+    "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "ifelse", "minimum": "pmin",
+    "maximum": "pmax", "expit": "plogis", "gammaln": "lgamma", "pow": "power",
 }  # fmt: skip
 
 
@@ -94,7 +95,7 @@ class Expression:
         return self._table.has(name) or self._table.has(head) or in_scope or name in ("pi", "np.pi")
 
     def implied_parameters(self, guess: bool) -> list[str]:
-        """List what self-starting curves take as parameters and, if `guess`, any other name that is not data."""
+        """List what self-starting curves take as parameters and, if `guess`, all else that is not data."""
         found, inputs = [], []
         for node in ast.walk(self._tree):
             if isinstance(node, ast.Call) and (shape := SELF_STARTING.get(self._known(node) or "")):
@@ -175,8 +176,8 @@ class Expression:
             case ast.Call(func=ast.Name()):
                 return self._translate_call(node)
         raise InputError(
-            f"A parameter cannot stand in {self._restore(ast.unparse(node))!r}. A curve may use + - * / ^, one of "
-            "< <= > >=, and functions such as exp, ifelse or your own."
+            f"A parameter cannot stand in {self._restore(ast.unparse(node))!r}. A curve may use "
+            "+ - * / ^, one of < <= > >=, and functions such as exp, ifelse or your own."
         )
 
     def _translate_name(self, node: ast.Name) -> ast.expr:
@@ -193,8 +194,8 @@ class Expression:
             if not is_vector(value):
                 raise InputError(
                     f"The curve names {name!r}, which is neither a parameter nor a column of the data."
-                    f"{suggestion(name, [*self._table.names, *self._parameters])} If it is a parameter, give it a "
-                    "value in start."
+                    f"{suggestion(name, [*self._table.names, *self._parameters])} If it is a parameter, "
+                    "give it a value in start."
                 )
         return self._covariate(node)
 

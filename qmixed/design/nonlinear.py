@@ -25,8 +25,8 @@ def read_parameter_formulas(given: Any, argument: str, group: Any = None) -> tup
         sides = split_at(formula, "~") if isinstance(formula, str) else []
         if len(sides) != 2 or not all(sides):
             raise InputError(
-                f'{argument} must be a formula with parameters on its left, such as "Asym + xmid ~ 1", or a list '
-                f"of them, not {formula!r}."
+                f'{argument} must be a formula with parameters on its left, such as "Asym + xmid ~ 1", '
+                f"or a list of them, not {formula!r}."
             )
         right = sides[1]
         if argument == "random":
@@ -60,8 +60,8 @@ def table_and_formula(
         if not any(part.name in table for part in needed) or isinstance(exog, np.ndarray | list | tuple):
             if len(needed) <= len(table):
                 raise InputError(
-                    f"curve must take the {len(table)} column(s) of exog and then each parameter by its name, as in "
-                    "def logistic(x, Asym, xmid, scal)."
+                    f"curve must take the {len(table)} column(s) of exog and then each parameter by its "
+                    "name, as in def logistic(x, Asym, xmid, scal)."
                 )
             table = {part.name: column for part, column in zip(needed, table.values(), strict=False)}
         name = getattr(curve, "__name__", "")

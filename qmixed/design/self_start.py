@@ -57,31 +57,48 @@ class SelfStarting:
 
 SELF_STARTING = {
     "SSlogis": SelfStarting(
-        ("x",), ("Asym", "xmid", "scal"), "Asym / (1 + exp((xmid - x) / scal))", ("Asym",),
+        ("x",),
+        ("Asym", "xmid", "scal"),
+        "Asym / (1 + exp((xmid - x) / scal))",
+        ("Asym",),
         lambda x: list(product(_midpoints(x), [*_widths(x), *-_widths(x)])),
     ),
     "SSfpl": SelfStarting(
-        ("x",), ("A", "B", "xmid", "scal"), "A + (B - A) / (1 + exp((xmid - x) / scal))", ("A", "B"),
+        ("x",),
+        ("A", "B", "xmid", "scal"),
+        "A + (B - A) / (1 + exp((xmid - x) / scal))",
+        ("A", "B"),
         lambda x: list(product(_midpoints(x), _widths(x))),
     ),
     "SSbiexp": SelfStarting(
-        ("x",), ("A1", "lrc1", "A2", "lrc2"), "A1 * exp(-exp(lrc1) * x) + A2 * exp(-exp(lrc2) * x)", ("A1", "A2"),
+        ("x",),
+        ("A1", "lrc1", "A2", "lrc2"),
+        "A1 * exp(-exp(lrc1) * x) + A2 * exp(-exp(lrc2) * x)",
+        ("A1", "A2"),
         lambda x: list(combinations(_log_rates(x)[::-1], 2)),
     ),
     "SSasymp": SelfStarting(
-        ("x",), ("Asym", "R0", "lrc"), "Asym + (R0 - Asym) * exp(-exp(lrc) * x)", ("Asym", "R0"),
+        ("x",),
+        ("Asym", "R0", "lrc"),
+        "Asym + (R0 - Asym) * exp(-exp(lrc) * x)",
+        ("Asym", "R0"),
         lambda x: list(product(_log_rates(x, 24))),
     ),
-    "SSgompertz": SelfStarting(("x",), ("Asym", "b2", "b3"), "Asym * exp(-b2 * b3 ** x)", ("Asym",), _gompertz_grid),
+    "SSgompertz": SelfStarting(
+        ("x",), ("Asym", "b2", "b3"), "Asym * exp(-b2 * b3 ** x)", ("Asym",), _gompertz_grid
+    ),
     "SSmicmen": SelfStarting(
         ("x",), ("Vm", "K"), "Vm * x / (K + x)", ("Vm",), lambda x: list(product(np.exp(-_log_rates(x, 24))))
     ),
     "SSfol": SelfStarting(
-        ("Dose", "x"), ("lKe", "lKa", "lCl"),
-        "Dose * exp(lKe + lKa - lCl) * (exp(-exp(lKe) * x) - exp(-exp(lKa) * x)) / (exp(lKa) - exp(lKe))", ("lCl",),
-        lambda x: list(combinations(_log_rates(x), 2)), log_divisor=True,
+        ("Dose", "x"),
+        ("lKe", "lKa", "lCl"),
+        "Dose * exp(lKe + lKa - lCl) * (exp(-exp(lKe) * x) - exp(-exp(lKa) * x)) / (exp(lKa) - exp(lKe))",
+        ("lCl",),
+        lambda x: list(combinations(_log_rates(x), 2)),
+        log_divisor=True,
     ),
-}  # fmt: skip
+}
 
 
 @np.errstate(all="ignore")
@@ -111,7 +128,7 @@ def self_start(
         unit[:, position] = 0.0 if shape.log_divisor else 1.0
         return curve(list(unit.T[:, :, None]))
 
-    bases = np.stack([basis(position) for position in np.flatnonzero(is_linear)], axis=1)
+    bases = np.stack([basis(position) for position in np.flatnonzero(is_linear).tolist()], axis=1)
     lengths = np.sqrt(np.einsum("gkn,gkn->gk", bases, bases))
     usable = (np.isfinite(lengths) & (lengths > 0)).all(axis=1)
     values, lengths, bases = values[usable], lengths[usable], bases[usable] / lengths[usable, :, None]

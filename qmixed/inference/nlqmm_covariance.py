@@ -1,4 +1,4 @@
-"""Standard errors of a nonlinear quantile mixed model, fitted by maximum likelihood, from its groups' scores."""
+"""Standard errors of a nonlinear quantile mixed model at its maximum likelihood, from the groups' scores."""
 
 from __future__ import annotations
 
@@ -32,8 +32,8 @@ class ScoreCovariance:
     ) -> None:
         if not has_enough_groups(sample.n_groups, estimate.n_params):
             raise InputError(
-                f"These standard errors need more groups than parameters, but there are {sample.n_groups} groups "
-                f"for {estimate.n_params} parameters. Use with_inference('bootstrap')."
+                f"These standard errors need more groups than parameters, but there are {sample.n_groups} "
+                f"groups for {estimate.n_params} parameters. Use with_inference('bootstrap')."
             )
         chains = settled_chains(sample, model, estimate, estimate.extra["effects"].mean, seed)
         self._stepper, self._seed, self._names = Stepper(chains, structure), seed, model.fixed_names
@@ -52,16 +52,16 @@ class ScoreCovariance:
         cov, notes = influence.T @ influence, []
         if n_groups < 2 * n_params:
             message = (
-                f"With {n_groups} groups for {n_params} parameters the empirical information is rough. Prefer "
-                "with_inference('bootstrap')."
+                f"With {n_groups} groups for {n_params} parameters the empirical information is rough. "
+                "Prefer with_inference('bootstrap')."
             )
             notes.append(Note(message, "InferenceWarning"))
         ratios = np.sqrt(np.diag(self.sandwich().cov) / np.maximum(np.diag(cov)[:p], 1e-300))
         if ratios.max() > _NOTICEABLE:
             message = (
-                f"The errors do not follow the asymmetric Laplace law that 'opg' assumes: without it, the standard "
-                f"error of {self._names[ratios.argmax()]!r} is {ratios.max():.1f} times as large. Use "
-                "with_inference('sandwich') or the bootstrap."
+                "The errors may not follow the asymmetric Laplace law that 'opg' assumes: without it, the "
+                f"standard error of {self._names[ratios.argmax()]!r} is {ratios.max():.1f} times as large. "
+                "Use with_inference('sandwich') or the bootstrap."
             )
             notes.append(Note(message, "InferenceWarning" if ratios.max() > _SERIOUS else None))
         return AnalyticCovariance(cov, np.inf, "empirical information (opg)", influence, notes=tuple(notes))
@@ -72,7 +72,7 @@ class ScoreCovariance:
         n_rows, copies = self._weights @ chains.sample.group_sizes, float(self._weights.sum())
         axes = np.zeros((p + 1, p + 1))
         axes[:p, :p] = balanced_root(self._stepper.rough_cov_params()).T
-        axes[p, p] = chains.scale * min(1 / np.sqrt(n_rows), 0.2 / _REACH)
+        axes[p, p] = chains.scale * min(float(n_rows) ** -0.5, 0.2 / _REACH)
         slopes = np.array([self._score_at(-_REACH * axis) - self._score_at(_REACH * axis) for axis in axes])
         curvature = slopes @ axes.T / (2 * _REACH)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)

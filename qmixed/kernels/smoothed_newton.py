@@ -153,9 +153,15 @@ def solve_blocks(
                     move += design[row, a] * direction[a]
                 moves[row] = move
             length = _line_minimum(
-                residuals[first:stop], moves[first:stop], weights[first:stop], open_rows,
-                slope, curvature, tau, omega,
-            )  # fmt: skip
+                residuals[first:stop],
+                moves[first:stop],
+                weights[first:stop],
+                open_rows,
+                slope,
+                curvature,
+                tau,
+                omega,
+            )
 
             changed = False
             for a in range(size):

@@ -20,8 +20,9 @@ from qmixed.design.syntax import split_formula
 from qmixed.exceptions import InputError, suggestion
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
-from qmixed.records import Estimate, FloatArray, IntArray, Rows
+from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows
 from qmixed.solvers.mixed_curve import MixedCurve
+from qmixed.solvers.nonlinear_quantile import share_of_constant_loss, usable_start
 
 
 def _by_name(start: Any) -> dict[Any, Any] | None:
@@ -41,15 +42,24 @@ def _by_name(start: Any) -> dict[Any, Any] | None:
 
 
 class CurveModel(QuantileModel):
-    """A model whose quantile is a curve in parameters, each of which has the formulas "fixed P" and "random P"."""
+    """A model whose quantile is a curve. A parameter P has the linear formulas "fixed P" and "random P"."""
 
     curve: ExpressionCurve
     _self_starting: tuple[str, list[str], ExpressionCurve] | None
 
     def _define(
-        self, formula: str, data: Any, fixed: Any, random: Any, start: Any, *, mixed: bool,
-        functions: Mapping[str, Any] | None = None, group: Any = None, **selection: Any,
-    ) -> None:  # fmt: skip
+        self,
+        formula: str,
+        data: Any,
+        fixed: Any,
+        random: Any,
+        start: Any,
+        *,
+        mixed: bool,
+        functions: Mapping[str, Any] | None = None,
+        group: Any = None,
+        **selection: Any,
+    ) -> None:
         response, right = split_formula(formula)
         table = Table(data)
         expression = Expression(right, table, caller_variables(), functions or {})
@@ -144,6 +154,9 @@ class CurveModel(QuantileModel):
     def _mixed_curve(self) -> MixedCurve:
         return MixedCurve(self.curve, self._owners("fixed"), self._owners("random"), self.param_names)
 
+    def _covariate_label(self, key: str) -> str:
+        return self.design.variables[self.design.expressions[key]].label
+
     def _rows(self, values: Values) -> Rows:
         X, Z = (
             np.hstack(
@@ -158,10 +171,10 @@ class CurveModel(QuantileModel):
         for key in self.curve.covariates:
             column = values.expressions[key]
             if column.ndim != 1 or np.asarray(column).dtype.kind not in "fib":
-                label = self.design.variables[self.design.expressions[key]].label
+                label = self._covariate_label(key)
                 raise InputError(
-                    f"The curve needs one number per row, but {label!r} is a factor or has several columns. Put it "
-                    f"in the formula of a parameter, as in fixed='{self.curve.parameters[0]} ~ {label}'."
+                    f"The curve needs one number per row, but {label!r} is a factor or has several "
+                    f"columns. Put it in the formula of a parameter, as in fixed='{self.curve.parameters[0]} ~ {label}'."
                 )
             columns[key] = np.asarray(column, float)
         return Rows(X, Z, columns)
@@ -183,9 +196,13 @@ class CurveModel(QuantileModel):
 
         return dict(zip(order, self_start(name, curve, x, self.sample.y[chosen]).tolist(), strict=True))
 
-    def _read_start(self, start: Any, structure: str = "pdSymm") -> dict[str, Any]:
-        """Return "params", and whichever of "cov_re" and "scale" the user gave."""
+    def _read_start(self, start: Any, structure: str = "pdSymm", rescue: bool = True) -> dict[str, Any]:
+        """Return "params", and whichever of "cov_re" and "scale" the user gave.
+
+        If `rescue`, a start from which no search gets anywhere is replaced.
+        """
         start = self._default_start if start is None else start
+        self_started = start is None
         names, given = self.param_names, _by_name({} if start is None else start)
         if given is not None and list(given) == [f"b{k}" for k in range(1, len(names) + 1)] != sorted(
             self.fixed
@@ -204,6 +221,9 @@ class CurveModel(QuantileModel):
                 start = rest | {"params": self._coefficients(given)}
         found = checks.read_start(start, names, self.effect_names, structure)
         self._check_finite(found["params"])
+        if rescue and not self_started:
+            with threads.single_threaded_blas:
+                found["params"] = usable_start(self.sample, self._mixed_curve, found["params"])
         return found
 
     def _coefficients(self, given: dict[Any, Any]) -> FloatArray:
@@ -212,7 +232,8 @@ class CurveModel(QuantileModel):
         for name, value in given.items():
             if name not in names and name not in labels:
                 raise InputError(
-                    f"start names {name!r}, but the coefficients are {listing(names, 20)}.{suggestion(name, names)}"
+                    f"start names {name!r}, but the coefficients are {listing(names, 20)}."
+                    + suggestion(name, names)
                 )
             given[name] = float(checks.read_numbers(value, (), f"The start of {name!r}"))
         lacking = [name for name in labels if name not in given and not set(labels[name]) <= set(given)]
@@ -241,14 +262,23 @@ class CurveModel(QuantileModel):
         if len(bad):
             at = ", ".join(f"{name} = {value:g}" for name, value in zip(self.param_names, beta, strict=True))
             where = ", ".join(
-                f"{self.design.variables[self.design.expressions[key]].label} = {self.sample.rows.columns[key][bad[0]]:g}"
+                f"{self._covariate_label(key)} = {self.sample.rows.columns[key][bad[0]]:g}"
                 for key in self.curve.covariates
             )
             raise InputError(
-                f"The curve is not finite at the start ({at}): it is {values[bad[0]]:g} where {where or 'it begins'}, "
-                f"and infinite or undefined in {len(bad)} of {len(values)} rows. Choose another start, or leave "
+                f"The curve is not finite at the start ({at}): it is infinite or undefined in {len(bad)} of "
+                f"{len(values)} rows{where and ', such as where '}{where}. Choose another start, or leave "
                 "those rows out with subset=."
             )
+
+    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
+        notes, sample = super()._notes(solver, estimate), self.sample
+        effects = self._effects(solver, estimate).mean[sample.group_codes] if self.effect_names else None
+        residuals = sample.y - self._predict(estimate, sample.rows, effects)
+        if not share_of_constant_loss(sample, residuals, estimate.tau) < 0.99:
+            message = "The fitted curve follows the data no better than a constant does. Try another start."
+            notes.append(Note(message, "ConvergenceWarning"))
+        return notes
 
     def _describe_curve(self) -> list[tuple[str, str]]:
         """Return the formula, and the formulas of those parameters that have more than an intercept."""

@@ -13,7 +13,7 @@ from qmixed.design.nonlinear import table_and_formula
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
 from qmixed.models.curve_model import CurveModel, describe_formulas
-from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
+from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, saveable
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
 from qmixed.solvers.gauss_newton import mode_descent
 from qmixed.solvers.mixed_curve import balanced_root, is_undetermined
@@ -36,7 +36,7 @@ class NLQMM(CurveModel):
     ----------
     endog : array, shape (n,)
     exog : table or array, shape (n, k)
-        The covariates of the curve and of `fixed` and `random`. Unnamed ones are ``x``, or ``x1``, ``x2``, ...
+        The covariates of the curve, `fixed` and `random`. Unnamed ones are ``x``, or ``x1``, ``x2``, ...
     groups : array, shape (n,)
     curve : str or callable
         An expression, or a function of arrays such as ``def logistic(x, Asym, xmid, scal)``. Arguments named
@@ -51,22 +51,50 @@ class NLQMM(CurveModel):
     _process_class = NLQMMProcess
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any, curve: str | Callable[..., Any], *, fixed: Any = None,
-        random: Any = None, covariance: str = "pdDiag", start: Any = None, weights: Any = None, missing: str = "drop",
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        curve: str | Callable[..., Any],
+        *,
+        fixed: Any = None,
+        random: Any = None,
+        covariance: str = "pdDiag",
+        start: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
         check_choice("covariance", covariance, structures.STRUCTURES)
         self.covariance = covariance
         data, formula, functions = table_and_formula(endog, exog, curve)
         self._define(
-            formula, data, fixed, random, start, mixed=True, functions=functions, group=groups, weights=weights,
+            formula,
+            data,
+            fixed,
+            random,
+            start,
+            mixed=True,
+            functions=functions,
+            group=groups,
+            weights=weights,
             missing=missing,
-        )  # fmt: skip
+        )
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any = None, *, group: Any = None, fixed: Any = None, random: Any = None,
-        covariance: str = "pdDiag", start: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        group: Any = None,
+        fixed: Any = None,
+        random: Any = None,
+        covariance: str = "pdDiag",
+        start: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> Self:
         """Build the model as `qmixed.nlqmm` does; `start` is what `fit` uses unless it is given another."""
         check_choice("covariance", covariance, structures.STRUCTURES)
         model = cls._blank()
@@ -86,9 +114,15 @@ class NLQMM(CurveModel):
         return model
 
     def fit(
-        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None, seed: int = DEFAULT_SEED
-    ) -> Any:  # fmt: skip
-        """Fit one quantile, for `NLQMMResults`, or a sequence of them, for a `QuantileProcess`; see `qmixed.nlqmm`."""
+        self,
+        tau: Any = 0.5,
+        *,
+        method: str | None = None,
+        start: Any = None,
+        control: Any = None,
+        seed: int = DEFAULT_SEED,
+    ) -> Any:
+        """Fit one quantile, for `NLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.nlqmm`."""
         named = control.get("method") if isinstance(control, Mapping) else None
         if isinstance(named, str) and named in _METHODS:
             if method not in (None, named):
@@ -103,7 +137,7 @@ class NLQMM(CurveModel):
         check_count("seed", seed, 0)
         options = LaplaceControl.coerce(control) if method == "laplace" else SAEMControl.coerce(control)
         self._check_size(options)
-        values = self._read_start(start, self.covariance)
+        values = self._read_start(start, self.covariance, rescue=options.initialize is not None)
         if method == "laplace" and hasattr(start, "_estimate"):
             values = {"params": values["params"]}  # Its variances would shrink the first modes a second time.
         return self._fit(
@@ -116,13 +150,14 @@ class NLQMM(CurveModel):
             most = MAX_CHAIN_CELLS // (len(sample.y) * max(len(self.curve.parameters), q))
             if most < options.M:
                 raise InputError(
-                    f"M={options.M} chains on {len(sample.y):,} rows would not fit in memory: chains times rows times "
-                    f"parameters may be at most {MAX_CHAIN_CELLS:,}. Lower M to {most}, or use method='laplace'."
+                    f"M={options.M} chains on {len(sample.y):,} rows would not fit in memory: chains times "
+                    f"rows times parameters may be at most {MAX_CHAIN_CELLS:,}. Lower M to {most}, or use "
+                    "method='laplace'."
                 )
         elif sample.row_weights.sum() <= sample.group_weights.sum() * q / 2:
             raise InputError(
-                f"With {q} random effects, method='laplace' needs more than {q / 2:g} rows per group on average. Use "
-                "fewer random effects, or method='saem'."
+                f"With {q} random effects, method='laplace' needs more than {q / 2:g} rows per group on "
+                "average. Use fewer random effects, or method='saem'."
             )
 
     def _negligible_variances(self, estimate: Estimate) -> FloatArray:

@@ -71,20 +71,44 @@ class NLRQ(CurveModel):
     title = "Nonlinear quantile regression"
 
     def __init__(
-        self, endog: Any, exog: Any, curve: str | Callable[..., Any], groups: Any = None, *, fixed: Any = None,
-        start: Any = None, weights: Any = None, missing: str = "drop",
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        curve: str | Callable[..., Any],
+        groups: Any = None,
+        *,
+        fixed: Any = None,
+        start: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
         data, formula, functions = table_and_formula(endog, exog, curve)
         self._define(
-            formula, data, fixed, None, start, mixed=False, functions=functions, group=groups, weights=weights,
+            formula,
+            data,
+            fixed,
+            None,
+            start,
+            mixed=False,
+            functions=functions,
+            group=groups,
+            weights=weights,
             missing=missing,
-        )  # fmt: skip
+        )
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any = None, *, fixed: Any = None, start: Any = None, group: Any = None,
-        weights: Any = None, subset: Any = None, missing: str = "drop",
-    ) -> Self:  # fmt: skip
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        fixed: Any = None,
+        start: Any = None,
+        group: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> Self:
         """Build the model as `qmixed.nlrq` does; `start` is what `fit` uses unless it is given another."""
         model = cls._blank()
         model._define(
@@ -102,7 +126,7 @@ class NLRQ(CurveModel):
         return model
 
     def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
-        """Fit one quantile, for `Results`, or a sequence of them, for a `QuantileProcess`; see `qmixed.nlrq`."""
+        """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.nlrq`."""
         options = NLRQControl.coerce(control)
         return self._fit(tau, NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options))
 

@@ -57,7 +57,7 @@ class NLQMMResults(Results):
         return labels
 
     def plot_trace(self, ax: Any = None) -> Figure:
-        """Plot each column of `trace` by iteration. The dotted line ends the burn-in, by when all should be level."""
+        """Plot each column of `trace`. The dotted line ends the burn-in, by when all should be level."""
         return _plot_traces([self], ax)
 
     def _extra_facts(self) -> list[tuple[str, str]]:

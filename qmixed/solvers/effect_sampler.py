@@ -37,7 +37,7 @@ def cross_moments(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 class Chains:
-    """Metropolis-Hastings chains for each group's v, where the effects are ``root @ v`` and v is standard normal.
+    """Metropolis-Hastings chains for each group's standard normal v, whose effects are ``root @ v``.
 
     Attributes
     ----------
@@ -69,7 +69,7 @@ class Chains:
         jacobian = model.jacobians(sample.rows, beta, per_row(sample, self.mean @ self.root.T))[1] @ self.root
         information = tau * (1 - tau) * group_products(sample, jacobian / scale, jacobian / scale)
         self.cov = _inverse_plus_one(information)
-        self._factor = np.linalg.cholesky(self.cov)
+        self._factor: FloatArray = np.linalg.cholesky(self.cov).astype(np.float64)
         self.states = np.repeat(self.mean.T[:, None, :], n_chains, axis=1)
         self.losses = self.group_losses(beta, self.root, self.states)
         for _ in range(3):
@@ -176,12 +176,12 @@ def _inverse_plus_one(information: FloatArray) -> FloatArray:
 def settled_chains(
     sample: Sample, model: MixedCurve, estimate: Estimate, near: FloatArray, seed: int
 ) -> Chains:
-    """Return chains whose proposals fit the posterior at `estimate`; `near`, shape (m, q), guesses the effects."""
+    """Return chains whose proposals fit the posterior at `estimate`; `near` (m, q) guesses the effects."""
     n_chains, rng = int(np.clip(2e6 // len(sample.y), 4, 20)), np.random.default_rng(seed)
     chains = Chains(
         sample, model, estimate.tau, estimate.params, estimate.cov_re, estimate.scale, near, n_chains, rng
     )
-    for sweep in range(16):
+    for sweep in range(24):
         chains.sweep()
-        chains.adapt(1 / max(sweep - 6, 1))
+        chains.adapt(1 / max(sweep - 10, 1))
     return chains

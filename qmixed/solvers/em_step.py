@@ -1,9 +1,9 @@
 """The E step and the M step that SAEM and Monte Carlo EM share.
 
 Plain EM holds the sampled effects while it moves the fixed effects, so it barely moves one that has a random
-effect beside it. Here each group's effects move too, as far as its posterior would follow. That is a change of
-variables, so the fixed point is still the maximum of the likelihood, but the step is nearly Newton's and the
-scores lose most of their Monte Carlo noise.
+effect beside it. Here each group's effects move too, as far as its posterior would follow. That is a change
+of variables, so the fixed point is still the maximum of the likelihood, but the step is nearly Newton's and
+the scores lose most of their Monte Carlo noise.
 """
 
 from __future__ import annotations
@@ -212,7 +212,7 @@ class Stepper:
         return centred @ balanced_inverse(centred.T @ centred), changes + changes.swapaxes(1, 2)
 
     def rough_cov_params(self) -> FloatArray:
-        """Return the covariance of the coefficients that the curvature implies, which errs on the small side."""
+        """Return the covariance of the coefficients that the curvature implies; it errs on the small side."""
         return balanced_inverse(self._beta_information)
 
     def standard_errors(self, scores: Scores) -> FloatArray:

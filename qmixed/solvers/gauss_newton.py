@@ -73,22 +73,32 @@ class Descent:
         return self._design, self._divisors
 
     @np.errstate(all="ignore")
-    def run(self, omega: float, tolerance: float, max_steps: int) -> bool:
-        """Descend until no block expects to gain more than the share `tolerance`; tell whether that held."""
+    def run(self, omega: float, tolerance: float, max_steps: int, caution: float = 0.0) -> bool:
+        """Descend until no block expects to gain more than the share `tolerance`; tell whether that held.
+
+        `caution` is a damping to begin with, for a start that is far off.
+        """
         current = self.objective(self.residuals, self.points, omega)
         unit = self.prior or 1 / max(omega, self.weights @ np.abs(self.residuals) / self.weights.sum())
         active = np.ones(len(self.points), bool)
         # Damping left by the kinks of another omega would pass for convergence at this one.
-        self._damping = np.minimum(self._damping, 1e-4 if not self.prior else 1.0)
+        self._damping = np.minimum(self._damping, 1.0 if self.prior else 1e-4) + caution
         for _ in range(max_steps):
             threads.checkpoint()
             design, divisors = self._linearise()
             ridges = self.prior + unit * self._damping
             linear = self.residuals.copy()
             moves = solve_blocks(
-                design, linear, self.weights, self.offsets, -self.prior / ridges[:, None] * self.points,
-                ridges * active, self.tau, omega, self._newton_steps,
-            )  # fmt: skip
+                design,
+                linear,
+                self.weights,
+                self.offsets,
+                -self.prior / ridges[:, None] * self.points,
+                ridges * active,
+                self.tau,
+                omega,
+                self._newton_steps,
+            )
             trial = self.points + moves / divisors
             expected = current - self.objective(linear, trial, omega)
             active &= expected > tolerance * current

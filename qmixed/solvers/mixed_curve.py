@@ -14,7 +14,7 @@ from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, Sample, s
 
 
 class Curve(Protocol):
-    """A function of s parameters and of named columns. Arguments broadcast, with the rows on the last axis."""
+    """A function of s parameters and named columns. Arguments broadcast, with rows on the last axis."""
 
     @property
     def parameters(self) -> Sequence[str]: ...
@@ -101,7 +101,7 @@ def require_determined(estimate: Estimate) -> Estimate:
 
 
 def is_undetermined(estimate: Estimate) -> bool:
-    """Tell whether the fit has a note from `undetermined_notes`, or a Gauss-Newton search that never settled."""
+    """Tell whether the fit has a note from `undetermined_notes`, or a descent that never settled."""
     adrift = not estimate.optimizer.converged and estimate.optimizer.method in ("gauss-newton", "laplace")
     return adrift or any(note.category == "BoundaryWarning" for note in estimate.notes)
 

@@ -38,7 +38,7 @@ class LaplaceControl(Control):
     Attributes
     ----------
     initialize : {"nlrq", "nlme", "nls", None}
-        The fit that gives the starting fixed effects; None takes `start` as it is. The estimate depends on it.
+        The fit that gives the starting fixed effects, on which the estimate depends; None keeps `start`.
     LL_tol : float
         The search ends when the log-likelihood changes by less.
     beta : float
@@ -138,10 +138,13 @@ class SAEMControl(Control):
         """Fill in the defaults of `method`."""
         max_iter, precision, se_precision = _DEFAULTS[method]
         return Schedule(
-            self.MaxIter or max_iter, int(self.cp * (self.MaxIter or _PAPER_ITERATIONS)), self.M,
+            self.MaxIter or max_iter,
+            int(self.cp * (self.MaxIter or _PAPER_ITERATIONS)),
+            self.M,
             precision if self.precision is None else self.precision,
-            se_precision if self.se_precision is None else self.se_precision, memory=method == "saem",
-        )  # fmt: skip
+            se_precision if self.se_precision is None else self.se_precision,
+            memory=method == "saem",
+        )
 
 
 @saveable
@@ -174,16 +177,25 @@ class NLQMMSolver:
     def _search(self, sample: Sample, tau: float) -> Estimate:
         control = self.control
         shared: dict[str, Any] = {
-            "model": self.model, "structure": self.structure, "start": self.start["params"],
-            "cov_re": self.start.get("cov_re"), "scale": self.start.get("scale"), "initialize": control.initialize,
-        }  # fmt: skip
+            "model": self.model,
+            "structure": self.structure,
+            "start": self.start["params"],
+            "cov_re": self.start.get("cov_re"),
+            "scale": self.start.get("scale"),
+            "initialize": control.initialize,
+        }
         if isinstance(control, SAEMControl):
             schedule, progress = control.schedule(self.method), False if self.replicate else control.verbose
             return fit_saem(sample, tau, schedule=schedule, seed=self.seed, progress=progress, **shared)
         estimate = fit_laplace(
-            sample, tau, shrink=control.beta, tolerance=control.LL_tol, max_iter=control.max_iter,
-            verbose=control.verbose and not self.replicate, **shared,
-        )  # fmt: skip
+            sample,
+            tau,
+            shrink=control.beta,
+            tolerance=control.LL_tol,
+            max_iter=control.max_iter,
+            verbose=control.verbose and not self.replicate,
+            **shared,
+        )
         return replace(estimate, notes=estimate.notes + control.notes())
 
     def _integrate(self, sample: Sample, estimate: Estimate) -> Estimate:

@@ -51,7 +51,7 @@ def fit_laplace(
     first = find_start(sample, model, tau, structure, start, initialize)
     first = first if cov_re is None else replace(first, cov_re=cov_re)
     omega, root = initial_omega(first.residuals, tau), balanced_root(first.cov_re)
-    # On the parabola the error has the variance omega * scale, so these modes shrink as the normal model's do.
+    # On the parabola the error has the variance omega * scale, so these modes shrink as in the normal fit.
     first_scale = scale or first.variance / omega
     modes = mode_descent(sample, model, tau, first.params, root, first_scale, first.effects)
     modes.run(omega, 1e-10, 100)
@@ -91,8 +91,8 @@ def fit_laplace(
             )
 
     beta, root = descent.points[0], balanced_root(cov_re)
-    # The modes pass the curve through up to q rows per group. Centring the parabola on zero, a shift far below
-    # any error, leaves such a row on the side to which it pulls, so that the share of negative residuals is fair.
+    # The modes pass the curve through up to q rows per group. Centring the parabola on zero, a shift far
+    # below any error, leaves each on the side to which it pulls, so the share of negative residuals is fair.
     omega = max(omega, 1e-4 * scale)
     modes = mode_descent(
         replace(sample, y=sample.y + omega * (tau - 0.5)), model, tau, beta, root, scale, effects
@@ -106,8 +106,15 @@ def fit_laplace(
         )
     details = {"params": np.array(path), "omega": np.array(omegas), "loglik": np.array(logliks)}
     return Estimate(
-        tau, beta, cov_re, scale, None, len(beta) + covariance.n_parameters(structure, q) + 1,
-        OptimizerRecord("laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details),
+        tau,
+        beta,
+        cov_re,
+        scale,
+        None,
+        len(beta) + covariance.n_parameters(structure, q) + 1,
+        OptimizerRecord(
+            "laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details
+        ),
         {"effects": effects},
         first.notes + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),
-    )  # fmt: skip
+    )

@@ -101,7 +101,8 @@ def find_start(
         units = effect_units(sample, model.jacobians(sample.rows, beta)[1], structure)
         variance = float(np.average(residuals**2, weights=sample.row_weights)) / 2
         cov_re = np.diag(units**2 * variance * sample.group_sizes.mean() / len(units))
-        notes.append(Note("The normal mixed model failed, so the variances started from a rough guess."))
+        message = "The normal mixed model failed, so the variances started from a guess. Try another start."
+        notes.append(Note(message, "ConvergenceWarning"))
     else:
         cov_re, variance = normal.cov_re, normal.sigma**2
     return Start(beta, cov_re, scale, variance, effects, residuals, source, tuple(notes))

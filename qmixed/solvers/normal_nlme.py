@@ -14,7 +14,7 @@ from qmixed.solvers.mixed_curve import MixedCurve, balanced_inverse, group_produ
 
 @dataclass(frozen=True)
 class NormalFit:
-    """The coefficients (p,), the covariance (q, q) and modes (m, q) of the effects, and the error's spread."""
+    """The coefficients (p,), the covariance (q, q) and modes (m, q) of the effects, and the error's SD."""
 
     params: FloatArray
     cov_re: FloatArray
@@ -62,7 +62,7 @@ class _LinearModel:
     def _newton_move(self, root: FloatArray, basis: FloatArray) -> tuple[FloatArray, float]:
         """Return a move of the root by Fisher scoring, and the fall in deviance that it promises.
 
-        The curvature of squaring the root is kept, so that a variance of zero is reached as fast as any other.
+        The curvature of squaring the root is kept, so a variance of zero is reached as fast as any other.
         """
         loaded = self.ZZ @ root
         information = self.ZZ - loaded @ self.posterior @ loaded.swapaxes(1, 2)
@@ -109,9 +109,15 @@ def _with_eigenvalues_above(root: FloatArray, floor: float) -> FloatArray:
 
 @np.errstate(all="ignore")
 def fit_normal_nlme(
-    sample: Sample, model: MixedCurve, structure: str, beta: FloatArray, *, hold: bool = False,
-    tolerance: float = 1e-3, max_rounds: int = 40,
-) -> NormalFit:  # fmt: skip
+    sample: Sample,
+    model: MixedCurve,
+    structure: str,
+    beta: FloatArray,
+    *,
+    hold: bool = False,
+    tolerance: float = 1e-3,
+    max_rounds: int = 40,
+) -> NormalFit:
     """Fit by the alternating algorithm of Lindstrom and Bates (1990), Biometrics 46, 673-687.
 
     From the coefficients `beta`, each round maximises the likelihood of the linearised model, then takes a

@@ -76,18 +76,23 @@ def fit_saem(
     message = "Every parameter met a stopping rule three times running."
     if not converged:
         message = (
-            f"The stopping rules were not met in {schedule.max_iter} iterations. If plot_trace() is flat, what "
-            "is left is Monte Carlo noise. Raise MaxIter or M."
+            f"The stopping rules were not met in {schedule.max_iter} iterations. If plot_trace() is flat, "
+            "what is left is Monte Carlo noise. Raise MaxIter or M."
         )
     effects = chains.mean @ chains.root.T
     details = {"trace": trace, "burn_in": schedule.burn_in}
     used = first.record() | {"cov_re": cov_re, "scale": scale}
     return Estimate(
-        tau, chains.beta, covariance.project(structure, chains.root @ chains.root.T), float(chains.scale), None,
-        trace.shape[1], OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
+        tau,
+        chains.beta,
+        covariance.project(structure, chains.root @ chains.root.T),
+        float(chains.scale),
+        None,
+        trace.shape[1],
+        OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
         {"effects": effects},
         first.notes + undetermined_notes(sample, model, start, chains.beta, per_row(sample, effects)),
-    )  # fmt: skip
+    )
 
 
 def _iterate(
