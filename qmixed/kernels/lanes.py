@@ -108,7 +108,7 @@ def _log(builder: Any, x: Any) -> Any:
     return _multiply_add(builder, s, series, builder.fmul(builder.sitofp(n, x.type), _like(x, math.log(2))))
 
 
-def _folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
+def folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
     def emit(builder: Any, vector: Any) -> Any:
         while (size := vector.type.count) > count:
             halves = range(size // 2), range(size // 2, size)
@@ -118,7 +118,7 @@ def _folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
     return emit
 
 
-def _define(emit: Callable[..., Any], arity: int, result: Any = None, operation: Any = None) -> Any:
+def define(emit: Callable[..., Any], arity: int, result: Any = None, operation: Any = None) -> Any:
     """Make ``emit(builder, *vectors)`` callable from kernels, with the arguments widened to one size."""
 
     def name_only(*values: Any) -> Any:
@@ -145,25 +145,25 @@ def _define(emit: Callable[..., Any], arity: int, result: Any = None, operation:
     return target
 
 
-_define(ir.IRBuilder.fadd, 2, operation=operator.add)
-_define(ir.IRBuilder.fsub, 2, operation=operator.sub)
-_define(ir.IRBuilder.fmul, 2, operation=operator.mul)
-_define(ir.IRBuilder.fdiv, 2, operation=operator.truediv)
+define(ir.IRBuilder.fadd, 2, operation=operator.add)
+define(ir.IRBuilder.fsub, 2, operation=operator.sub)
+define(ir.IRBuilder.fmul, 2, operation=operator.mul)
+define(ir.IRBuilder.fdiv, 2, operation=operator.truediv)
 
-as_lanes = _define(lambda builder, value: value, 1, _LANES)
-as_tile = _define(lambda builder, value: value, 1, _TILE)
-multiply_add = _define(_multiply_add, 3)
-smaller = _define(_smaller, 2)
-larger = _define(_larger, 2)
-exp_of_negative = _define(_exp, 1)
-log = _define(_log, 1)
+as_lanes = define(lambda builder, value: value, 1, _LANES)
+as_tile = define(lambda builder, value: value, 1, _TILE)
+multiply_add = define(_multiply_add, 3)
+smaller = define(_smaller, 2)
+larger = define(_larger, 2)
+exp_of_negative = define(_exp, 1)
+log = define(_log, 1)
 #: ``by_sign(x, a, b)`` is a where x < 0, and b elsewhere.
-by_sign = _define(
+by_sign = define(
     lambda builder, x, a, b: builder.select(builder.fcmp_ordered("<", x, _like(x, 0.0)), a, b), 3
 )
-sum_over_nodes = _define(_folding(ir.IRBuilder.fadd, WIDTH), 1, _LANES)
-least_over_nodes = _define(_folding(_smaller, WIDTH), 1, _LANES)
-total = _define(_folding(ir.IRBuilder.fadd, 1), 1, types.float64)
+sum_over_nodes = define(folding(ir.IRBuilder.fadd, WIDTH), 1, _LANES)
+least_over_nodes = define(folding(_smaller, WIDTH), 1, _LANES)
+total = define(folding(ir.IRBuilder.fadd, 1), 1, types.float64)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:

@@ -172,7 +172,7 @@ class GridSolver:
         left_out = grid_loglike(sample, tau, self.model, theta, estimate.scale)[1]
         message = (
             f"The sparse grid gives a negative likelihood to {left_out} of the {sample.n_groups} groups, which "
-            'are left out of the estimates and the log-likelihood. Use rule=1 or method="exact".'
+            'are left out, so the estimates and the log-likelihood are wrong. Use rule=1 or method="exact".'
         )
         return replace(estimate, notes=(Note(message, "ApproximationWarning"),) if left_out else ())
 

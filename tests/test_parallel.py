@@ -1,0 +1,132 @@
+"""Processes, a Dask cluster on loopback, and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import joblib
+import pytest
+from dask.distributed import Client, LocalCluster
+from pandas.testing import assert_frame_equal
+from threadpoolctl import threadpool_info
+
+from qmixed.inference.parallel import run_tasks
+from qmixed.inference.resampling import BootstrapOptions, resample
+from tests.models import MODELS, over
+
+GRID = MODELS[0]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def everything(case):
+    process = case.fit(tau=[0.3, 0.7])
+    return [
+        process.with_inference("bootstrap", n_boot=6),
+        process.with_inference("blb", n_subsets=2, subset_size=12, n_boot=3),
+    ]
+
+
+@over(lambda case: case.name in ("lqmm-gs", "nlqmm-laplace", "aqmm-twostep", "glqmm"))
+def test_dask_gives_the_numbers_of_one_core(case, client, monkeypatch):
+    with joblib.parallel_config(n_jobs=1):
+        expected = [process.tidy() for process in everything(case)]
+    for solver in ("qmixed.models.base._solve", "qmixed.inference.resampling._refit"):
+        monkeypatch.setattr(
+            solver + ".__code__", (lambda shared, batch: 1 / 0).__code__
+        )  # They must run elsewhere.
+    with joblib.parallel_config(backend="dask"):
+        found = everything(case)
+    for process, table in zip(found, expected, strict=True):
+        assert_frame_equal(process.tidy(), table, check_exact=True)
+
+
+@dataclass
+class Witness:
+    """A solver that logs each time it is unpickled, and ends the first process that calls it thrice."""
+
+    solver: object
+    folder: Path
+    fatal: bool
+    calls: int = 0
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        with (self.folder / str(os.getpid())).open("a") as log:
+            log.write("x")
+
+    def __call__(self, sample, tau):
+        self.calls += 1
+        if self.fatal and self.calls == 3:
+            try:
+                (self.folder / "died").touch(exist_ok=False)
+                os._exit(1)
+            except FileExistsError:
+                pass
+        return self.solver(sample, tau)
+
+
+@pytest.mark.parametrize("fatal", [False, True], ids=["data-sent-once", "worker-lost"])
+def test_a_run_on_dask(client, fatal, tmp_path):
+    res, options = GRID.clean(), BootstrapOptions(n_boot=40)
+    (expected,) = resample(res.model.sample, {0.5: res._solver}, options, "groups")
+    with joblib.parallel_config(backend="dask"):
+        (found,) = resample(res.model.sample, {0.5: Witness(res._solver, tmp_path, fatal)}, options, "groups")
+    assert (found.cov_params() == expected.cov_params()).all()
+    assert (tmp_path / "died").exists() == fatal
+    if not fatal:
+        copies = [path.read_text() for path in tmp_path.iterdir() if path.name != str(os.getpid())]
+        assert copies == ["x", "x"]
+
+
+def test_processes_give_the_numbers_of_one_core():
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        found = GRID.clean().bootstrap(10)
+    assert found.params.equals(GRID.clean().bootstrap(10, n_jobs=1).params)
+
+
+def test_blas_has_one_thread_in_a_run_and_is_restored():
+    def blas_threads(*unused):
+        return [max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")]
+
+    before = blas_threads()
+    assert run_tasks(blas_threads, None, range(4), 4, n_jobs=2) == [1] * 4
+    assert blas_threads() == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("tau", ["0.5", "[0.4, 0.6]"], ids=["one-fit", "threads"])
+def test_ctrl_c_stops_a_run_that_would_not_end(tau):
+    script = f"""
+import signal, qmixed as qm
+from tests.models import make_data
+signal.signal(signal.SIGINT, signal.default_int_handler)
+model = qm.LQMM.from_formula("y ~ x", make_data(5000), group="g")
+model.fit(control={{"UP_max_iter": 1, "LP_max_iter": 10**7, "LP_tol_ll": 100}})
+print(flush=True)
+model.fit({tau}, control={{"LP_max_iter": 10**9, "beta": 1 - 1e-12}})
+"""
+    root = Path(__file__).parents[1]
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=root, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(0.5)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
