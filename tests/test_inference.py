@@ -139,7 +139,7 @@ def test_variance_components():
     )
     assert table.std_error["scale"] == pytest.approx(boot.scale.std())
     assert_allclose(boot.conf_int(0.1, "percentile").T, boot.params.quantile([0.05, 0.95]))
-    limits = res.variance_components()
+    limits = res.variance_components().dropna()
     assert ((limits.conf_low <= limits.estimate) & (limits.estimate <= limits.conf_high)).all()
     assert (limits.conf_low >= [0, 0, -1, 0]).all()
 

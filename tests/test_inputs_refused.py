@@ -152,7 +152,8 @@ def test_a_correlation_at_one():
     effect = np.random.default_rng(0).normal(0, 1, 40)[pd.factorize(data.g)[0]]
     data["y"] = data.t + effect * (1 + data.t) + 0.3 * np.tile([1, -1, -1, 1, 0.1, -0.1], 40)
     with pytest.warns(qm.BoundaryWarning, match="correlation"):
-        qm.lqmm("y ~ t", data, group="g", random="~t", covariance="pdSymm", method="exact")
+        res = qm.lqmm("y ~ t", data, group="g", random="~t", covariance="pdSymm", method="exact")
+    assert res.variance_components().conf_low.isna().tolist() == [False, False, True, False]
 
 
 @over(lambda case: case.name != "nlqmm-saem")

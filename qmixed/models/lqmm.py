@@ -33,7 +33,7 @@ from qmixed.solvers.grid_check import grid_failure_notes
 from qmixed.solvers.grid_control import LQMMControl
 from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
 
-_METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "exact likelihood"}
+_METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
 
 
 @saveable

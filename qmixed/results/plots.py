@@ -75,7 +75,9 @@ def _scatter(axis: Any, x: FloatArray, y: FloatArray) -> None:
         slice(None) if len(y) <= _MAX_POINTS else np.random.default_rng(0).choice(len(y), _MAX_POINTS, False)
     )
     size, opacity = (14, 0.7) if len(y) < 500 else (5, 0.35)
-    axis.scatter(x[shown], y[shown], size, POINT_COLOUR, alpha=opacity, linewidths=0)
+    few = len(y) < 30  # These would hide behind the curves.
+    colour = "#404040" if few else POINT_COLOUR
+    axis.scatter(x[shown], y[shown], size, colour, alpha=opacity, linewidths=0, zorder=3 if few else 1)
 
 
 def _ascending(fits: Sequence[Results]) -> list[Results]:

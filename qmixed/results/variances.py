@@ -50,6 +50,14 @@ def variance_components(fit: Results, alpha: float, method: str) -> pd.DataFrame
                 estimate[last] * np.exp(sides * std_error[last] / estimate[last]),
             ]
         )
+        # At the edge of its range an estimate is not near normal, and a formula for its error says nothing.
+        vanished = estimate[:q] <= fit.model._negligible_variances(fit._estimate) if q else np.empty(0, bool)
+        extreme = (np.abs(estimate[middle]) > 0.999) | vanished[rows] | vanished[columns]
+        at_edge = np.concatenate(
+            [vanished & (fit._choice.options is None), extreme, [False] * has_scale]
+        ).astype(bool)
+        limits[:, at_edge] = np.nan
+        std_error[at_edge & (fit._choice.options is None)] = np.nan
     terms = [f"var({name})" for name in names]
     terms += [f"corr({names[b]}, {names[a]})" for a, b in zip(rows, columns, strict=True)] + [
         "scale"

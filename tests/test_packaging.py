@@ -1,0 +1,54 @@
+"""The package as installed: from a wheel, read-only, and light to import."""
+
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+from hatchling.builders.wheel import WheelBuilder
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(code, folder, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=folder, env=os.environ | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_a_wheel_works_outside_the_checkout_where_no_cache_can_be_written(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    site = tmp_path / "site"
+    zipfile.ZipFile(wheel).extractall(site)
+    assert (site / "qmixed" / "py.typed").exists()
+    # Files where folders are expected stop even the superuser, whom permissions would not.
+    for blocked in (site / "qmixed" / "kernels" / "__pycache__", tmp_path / "home"):
+        blocked.touch()
+    code = """
+import qmixed as qm, qmixed.quadrature
+model = qm.LQMM.from_formula("distance ~ age", qm.datasets.load("orthodont"), group="Subject")
+print(qm.__file__, model.sample.n_groups, len(qmixed.quadrature.grid(1, 5, rule=3).weights))
+"""
+    homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), str(tmp_path / "home"))
+    done = python(code, site, NUMBA_CACHE_DIR="", **homes)
+    assert done.stdout.split() == [str(site / "qmixed" / "__init__.py"), "27", "9"]
+    assert done.stderr.count("compiling kernels") == len(done.stderr.splitlines()) == 1
+
+
+def test_the_first_example_imports_no_heavy_library(tmp_path):
+    code = "import runpy, sys; runpy.run_module('qmixed', run_name='__main__'); print(*sys.modules)"
+    printed = python(code, tmp_path).stdout
+    assert "Linear quantile mixed model" in printed
+    heavy = {
+        "statsmodels",
+        "scipy.stats",
+        "scipy.optimize",
+        "sympy",
+        "matplotlib",
+        "distributed",
+        "qmixed.models.nlqmm",
+    }
+    assert not heavy & set(printed.split())
