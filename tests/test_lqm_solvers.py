@@ -100,12 +100,13 @@ def test_weighted_nid_errors_equal_quantregs(r, tau):
     )
 
 
-def test_an_unfinished_search_returns_its_best_point(ragged):
+def test_an_unfinished_search_ends_where_r_does(ragged):
     _, X, y = ragged
     fit = fit_lqm_search(independent_sample(X, y), 0.1, control=LQMControl(loop_max_iter=2))
     assert not fit.optimizer.converged
     assert "raise loop_max_iter" in fit.optimizer.message
-    np.testing.assert_allclose(fit.params, np.linalg.lstsq(X, y)[0])
+    recorded = [-58.69673751, -21.97367277, -28.69499937, -4.52376666]
+    np.testing.assert_allclose(fit.params, recorded, atol=1e-7)
 
 
 def test_reporting_each_trial_does_not_change_the_path(ragged, capsys):

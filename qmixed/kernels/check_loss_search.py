@@ -64,12 +64,13 @@ def run_trials(
     slopes: tuple[float, float],
     smoothing: float,
     best: FloatArray,
+    trial: FloatArray,
     step: float,
     step_rule: tuple[float, float, float],
     stop_rule: tuple[float, float, bool],
     n_trials: int,
 ) -> tuple[int, bool, float]:
-    """Make at most `n_trials` trials, updating the `best` point, shape (p,).
+    """Make at most `n_trials` trials, updating the `best` point and the last `trial`, each of shape (p,).
 
     `step_rule` is the factor after a failure, the factor after a success, and the step to return to after
     a success (0 for none). `stop_rule` is the tolerance for the loss, that for the coefficients, and
@@ -78,7 +79,7 @@ def run_trials(
     shrink, grow, reset = step_rule
     loss_tolerance, move_tolerance, relative = stop_rule
     p = len(best)
-    trial, descent, trial_descent = np.empty(p), np.empty(p), np.empty(p)
+    descent, trial_descent = np.empty(p), np.empty(p)
     loss = loss_and_descent(columns, y, best, slopes, smoothing, descent)
     for made in range(1, n_trials + 1):
         for j in range(p):

@@ -62,6 +62,7 @@ class GLQMMResults(Results):
     def _extra_tables(self) -> list[Table]:
         return [
             Table.of_frame(
-                "Mean model", pd.DataFrame({"Estimate": self.mean_params, "Std. error": self.mean_bse})
+                "Mean model, with model-based errors",
+                pd.DataFrame({"Estimate": self.mean_params, "Std. error": self.mean_bse}),
             )
         ]

@@ -125,14 +125,14 @@ def gradient_search(
     stop_rule = (float(control.loop_tol_ll), move_tolerance, relative)
 
     columns, response = np.multiply(X.T, weights, order="C"), y * weights
-    best = np.array(start, dtype=float)
+    best, trial = np.array(start, dtype=float), np.empty(len(start))
     per_call = 1 if control.verbose else max(_ENTRIES_PER_CALL // X.size, 4)
     trials, converged = 0, False
     while not converged and trials < control.loop_max_iter:
         threads.checkpoint()
         allowed = min(per_call, int(control.loop_max_iter) - trials)
         made, converged, step = run_trials(
-            columns, response, slopes, smoothing, best, step, step_rule, stop_rule, allowed
+            columns, response, slopes, smoothing, best, trial, step, step_rule, stop_rule, allowed
         )
         trials += made
         if control.verbose and not threads.in_worker():
@@ -144,7 +144,7 @@ def gradient_search(
         if converged
         else f"The search used all {trials} trials; raise loop_max_iter, or use method='exact'."
     )
-    return best, OptimizerRecord("gs", converged, trials, message, {"params": start, "step": first_step})
+    return trial, OptimizerRecord("gs", converged, trials, message, {"params": start, "step": first_step})
 
 
 def fit_lqm_search(
@@ -153,7 +153,7 @@ def fit_lqm_search(
     """Lower ``sum(w * check_loss(y - X b))`` by the gradient search of Bottai, Orsini and Geraci (2015).
 
     The search takes the path of R's ``lqm``, and like it stops near the minimum and not at it. When it runs
-    out of trials it returns the best point, where R returns the last one tried.
+    out of trials it returns the last point tried, as R does, which need not be the best.
 
     Parameters
     ----------
