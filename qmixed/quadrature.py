@@ -78,7 +78,7 @@ def _smolyak(lines: list[Line], q: int) -> Grid:
             weights.append(factor * part.weights)
     stacked = np.vstack(nodes)
     _, first, merged = np.unique(stacked.round(10) + 0.0, axis=0, return_index=True, return_inverse=True)
-    return Grid(stacked[first], np.bincount(merged.ravel(), np.concatenate(weights)))
+    return Grid(stacked[first], np.bincount(merged.ravel(), np.concatenate(weights)).astype(float))
 
 
 @lru_cache(maxsize=8)

@@ -63,7 +63,7 @@ class Rows:
     Z: FloatArray
     columns: dict[str, Any] = field(default_factory=dict)
 
-    def take(self, rows: NDArray[Any] | slice) -> Rows:
+    def take(self, rows: Any) -> Rows:
         """Return the rows that a slice, a mask or positions select."""
         by_position = not isinstance(rows, slice) and rows.dtype != bool
 

@@ -90,7 +90,7 @@ def _argument(
             if role == "group" and not table.has(value) and any(mark in str(value) for mark in "/+:"):
                 raise _several_groups(value)
             return value, table.read(value)
-        return value, table.adopt(visible[value], value)
+        return value, table.adopt(visible[str(value)], value)
     column = table.adopt(value, role)
     if isinstance(column, np.ndarray):
         raise _several_groups("a matrix") if role == "group" else InputError(f"{role} must be one column.")

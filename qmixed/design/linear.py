@@ -164,7 +164,7 @@ def check_full_rank(matrix: FloatArray, names: list[str], what: str) -> None:
         )
     if width < 2 or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-10:
         return
-    triangle = np.linalg.qr(matrix / lengths, mode="r")
+    triangle: Any = np.linalg.qr(matrix / lengths, mode="r")
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
     if len(dependent):
         first = dependent[0]

@@ -1,6 +1,6 @@
 """The likelihood of a linear quantile mixed model on a fixed grid, for eight groups and four nodes at a time."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from qmixed.records import FloatArray, IntArray
 # What a call should do. The loss of each group at each node does not depend on the scale, so a call at the
 # same theta as the one before reads it back and makes no pass over the rows.
 # NumPy integers, because numba would compile a function anew for each plain literal.
-NEW_THETA, SAME_THETA, GRADIENT = np.arange(3)
+NEW_THETA, SAME_THETA, GRADIENT = cast(list[int], np.arange(3))
 _NEGLIGIBLE = 1e-19
 _MAX_KEPT_LOSSES = 2**25
 #: Stands for an objective that is not finite.

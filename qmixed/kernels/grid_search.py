@@ -28,6 +28,7 @@ from qmixed.records import FloatArray
 _EPS = float(np.finfo(float).eps)
 SCALE_TOLERANCE = _EPS**0.25
 _GOLDEN = (3 - 5**0.5) / 2
+_FIRST_PACK: Any = np.int64(0)  # Not a literal, for which numba would compile the likelihood again.
 _BLOCK_WORK = 100_000  # Packed rows times nodes that are worth a thread.
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -90,7 +91,7 @@ def objective(
 @overload(objective, strict=False, jit_options=_OPTIONS)
 def _compiled_objective(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
     def whole(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
-        return integrate_packs(problem, np.int64(0), len(problem.groups), theta, scale, loss, task, gradient)[
+        return integrate_packs(problem, _FIRST_PACK, len(problem.groups), theta, scale, loss, task, gradient)[
             0
         ]
 

@@ -35,5 +35,5 @@ def order_by_group(codes: IntArray, keys: FloatArray, n_groups: int) -> tuple[In
     """Return the row order, shape (n,), and the offsets of the groups in it, shape (n_groups + 1,)."""
     offsets = np.concatenate(([0], np.cumsum(np.bincount(codes, minlength=n_groups))))
     order = np.empty(len(codes), np.int64)
-    _place_rows(np.require(codes, requirements="CW"), keys, offsets, offsets[:-1].copy(), order)
+    _place_rows(np.require(codes, requirements=["C", "W"]), keys, offsets, offsets[:-1].copy(), order)
     return order, offsets

@@ -60,7 +60,7 @@ class Encoder:
             if id(value) in self._seen:
                 return {"same": [self._seen[id(value)][0]]}
             self._seen[id(value)] = (number := len(self._seen)), value
-            state = value.__getstate__() or {}
+            state: Any = value.__getstate__() or {}
             return {
                 "object": [type(value).__name__, number, {name: self(part) for name, part in state.items()}]
             }
@@ -140,7 +140,8 @@ def decode(tree: Any, read_array: Callable[[int], Any]) -> Any:
         if kind != "object":
             return builders[kind](*build(parts))
         name, number, state = parts
-        objects[number] = made = object.__new__(SAVEABLE[name])
+        made: Any = object.__new__(SAVEABLE[name])
+        objects[number] = made
         getattr(made, "__setstate__", vars(made).update)({key: build(part) for key, part in state.items()})
         return made
 

@@ -121,7 +121,7 @@ class _SquaredError:
     def of(cls, sample: Sample, params: FloatArray) -> "_SquaredError":
         residuals, n = sample.y - sample.X @ params, len(sample.y)
         return cls(
-            params, residuals @ residuals / n, -2 * residuals @ sample.X / n, sample.X.T @ sample.X / n
+            params, float(residuals @ residuals) / n, -2 * residuals @ sample.X / n, sample.X.T @ sample.X / n
         )
 
     def __call__(self, params: FloatArray) -> FloatArray:
