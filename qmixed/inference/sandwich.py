@@ -18,7 +18,8 @@ _FEW_GROUPS = 30
 # at the estimate is a density estimate of tiny bandwidth, noisy, and too high where the search stopped.
 _FIXED_STEP = 2.0
 _OTHER_STEP = 0.3
-_MAX_PASSES = 8
+_LEAST_STEP = 1e-11
+_MAX_PASSES = 40
 _MANY_GROUPS = 400
 _ONE_SIDED_SHARE = 0.25
 # Groups whose leverage is below this get the first-order correction.
@@ -57,12 +58,12 @@ def exact_sandwich(
         scores[:, p:] *= np.sqrt(copies / max(copies - 1, 1))
         scores *= np.sqrt(problem.sample.group_weights)[:, None]
 
-        bread = _inverse_curvature(problem, x, level, information, scores.T @ scores, gradient)
+        bread, on_atom = _inverse_curvature(problem, x, level, information, scores.T @ scores, gradient)
         influence = scores @ (problem.jacobian(x) @ bread).T / np.sqrt(problem.weight_unit)
         cov = influence.T @ influence
     description = "sandwich over groups, with a small-sample correction"
     return AnalyticCovariance(
-        cov, max(copies - 1, 1.0), description, influence, notes=_notes(sample, leverage)
+        cov, max(copies - 1, 1.0), description, influence, notes=_notes(sample, leverage, on_atom)
     )
 
 
@@ -116,10 +117,11 @@ def _inverse_curvature(
     information: FloatArray,
     meat: FloatArray,
     gradient: FloatArray | None,
-) -> FloatArray:
+) -> tuple[FloatArray, bool]:
     """Invert differences of the gradient, with steps that agree with the resulting errors.
 
-    They are central differences, unless the `gradient` at `x` is given.
+    They are central differences, unless the `gradient` at `x` is given. On a point mass the errors shrink
+    with the steps without end; then the first steps are kept, and the flag returned is true.
     """
     p = problem.p
     axes = np.linalg.inv(np.linalg.cholesky(information)).T
@@ -136,24 +138,34 @@ def _inverse_curvature(
     steps = np.full(len(x), _OTHER_STEP)
     steps[:p] = _FIXED_STEP * np.sqrt(np.clip(np.diag(meat)[:p], 0.25, 4))
     secants = np.array([secant(axis, step) for axis, step in enumerate(steps)])
-    for remaining in range(_MAX_PASSES, -1, -1):
-        curvature = (secants + secants.T) / 2
-        # Only the long steps smooth the kinks, so the cross terms come from them.
-        curvature[:p, p:], curvature[p:, :p] = secants[:p, p:], secants[:p, p:].T
-        values, vectors = np.linalg.eigh(curvature)
-        inverse = (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
-        wanted = _FIXED_STEP * np.sqrt(np.maximum(np.diag(inverse @ meat @ inverse)[:p], 0))
-        wanted = np.clip(wanted, 1e-7, 10 * _FIXED_STEP)
+    first = inverse = _invert(secants, p)
+    for _ in range(_MAX_PASSES):
+        wanted = _FIXED_STEP * np.sqrt(np.clip(np.diag(inverse @ meat @ inverse)[:p], 0, 100))
+        if (wanted < _LEAST_STEP).any():
+            return axes @ first @ axes.T, True
         unsuited = np.flatnonzero(np.abs(np.log(wanted / steps[:p])) > np.log(2))
-        if not (remaining and len(unsuited)):
+        if not len(unsuited):
             break
         for axis in unsuited:
-            steps[axis] = wanted[axis]
+            # Half way on the log scale when growing, which damps a swing between two steps.
+            steps[axis] = min(wanted[axis], np.sqrt(wanted[axis] * steps[axis]))
             secants[axis] = secant(axis, steps[axis])
-    return axes @ inverse @ axes.T
+        inverse = _invert(secants, p)
+    return axes @ inverse @ axes.T, False
 
 
-def _notes(sample: Sample, leverage: float) -> tuple[Note, ...]:
+def _invert(secants: FloatArray, p: int) -> FloatArray:
+    """Return the inverse of the nearby positive definite matrix."""
+    curvature = (secants + secants.T) / 2
+    # Only the long steps smooth the kinks, so the cross terms come from them.
+    curvature[:p, p:], curvature[p:, :p] = secants[:p, p:], secants[:p, p:].T
+    sizes = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-6))
+    values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
+    vectors /= sizes[:, None]
+    return (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
+
+
+def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
     notes = []
     total = float(sample.group_weights.sum())
     if max(total, sample.n_groups) < _FEW_GROUPS:
@@ -168,6 +180,14 @@ def _notes(sample: Sample, leverage: float) -> tuple[Note, ...]:
             Note(
                 "One group alone determines a combination of the fixed effects, as when a factor level occurs "
                 "in no other group. The standard errors miss the variation between groups in that combination.",
+                "InferenceWarning",
+            )
+        )
+    if on_atom:
+        notes.append(
+            Note(
+                "The fit passes through many tied values, where the response has no density, so the sandwich "
+                'standard errors are only a rough guide. Use with_inference("bootstrap"), or lqm_counts for counts.',
                 "InferenceWarning",
             )
         )

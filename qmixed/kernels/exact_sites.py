@@ -116,7 +116,7 @@ def _transform(matrix: FloatArray, vectors: FloatArray, row: int) -> None:
 @kernel
 def _choose_line(
     columns: FloatArray,
-    size: int,
+    n: int,
     sites: FloatArray,
     first_site: int,
     root: FloatArray,
@@ -135,7 +135,7 @@ def _choose_line(
         vectors[0, a], vectors[1, a] = 1.0 / (1.0 + 7.3 * a), 1e-50 * (a == 0)
         for b in range(q):
             scatter[a, b] = 1e-9 * (a == b)
-    for j in range(size):
+    for j in range(n):
         precision, variance = sites[first_site + j, 0], 1e-200
         for b in range(q - 1, -1, -1):
             total = 0.0
@@ -157,7 +157,7 @@ def _choose_line(
         length = 0.0
         for a in range(q):
             length += vectors[row, a] ** 2
-        for j in range(size):
+        for j in range(n):
             total = 0.0
             for a in range(q):
                 total += columns[a, j] * vectors[row, a]
@@ -257,7 +257,7 @@ def propagate(
                     mean[a] -= pull * gain[a]
                     for b in range(q):
                         cov[a, b] -= shrink * gain[a] * gain[b]
-        line = _choose_line(columns, size, sites, first_site, root, work, cov, vectors)
+        line = _choose_line(columns, n, sites, first_site, root, work, cov, vectors)
         length = math.sqrt(2.0 + 2.0 * abs(vectors[line, 0]))
         vectors[line, 0] += math.copysign(1.0, vectors[line, 0])
         for a in range(q):

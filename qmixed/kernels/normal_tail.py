@@ -24,9 +24,10 @@ def _remainder(x: FloatArray) -> FloatArray:
 
 
 def _polynomial() -> FloatArray:
-    """Interpolate K / u, where u = 4 / (4 + x), in powers of 2 u - 1; four coefficients to a row."""
-    series = np.polynomial.chebyshev.chebinterpolate(lambda t: _remainder(8 / (t + 1) - 4) * 2 / (t + 1), 27)
-    return np.polynomial.chebyshev.cheb2poly(series).reshape(-1, 4)
+    """Approximate K / u, where u = 4 / (4 + x), in powers of 2 u - 1; four coefficients to a row."""
+    series = np.polynomial.chebyshev.chebinterpolate(lambda t: _remainder(8 / (t + 1) - 4) * 2 / (t + 1), 127)
+    # Cutting a longer series short averages out the rounding in the values.
+    return np.polynomial.chebyshev.cheb2poly(series[:28]).reshape(-1, 4)
 
 
 _TERMS = _polynomial()

@@ -62,7 +62,7 @@ class StandardProblem:
     """
 
     def __init__(self, sample: Sample, tau: float, structure: str, effect_law: str) -> None:
-        self.tau, self.structure = tau, structure
+        self.tau, self.structure, self.effect_law = tau, structure, effect_law
         self.p, self.q = p, q = sample.X.shape[1], sample.Z.shape[1]
         self.basis = covariance.basis(structure, q)
         mean_weight = float(sample.group_weights.mean())

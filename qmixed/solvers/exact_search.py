@@ -22,8 +22,9 @@ _ROUGH_TOLERANCE = 0.02
 _MAX_ROUNDS = 100
 # A squared distance in standard errors.
 _SAME_SUMMIT = 0.1
-# A variance is reported as zero if that costs less log-likelihood than this.
-_COST_OF_ZERO = 1e-6
+# A variance is reported as zero if that costs less log-likelihood than this. The rules are exact for
+# a normal effect that does nothing, but a Laplace effect keeps its kink, and with it some error.
+_COST_OF_ZERO = {"normal": 1e-6, "robust": 5e-4}
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,6 @@ class Climber:
             sizes[axis] = 0.0
             trial = problem.vector(Point(params, (axes * sizes) @ axes.T, scale))
             trial_value = problem.objective(trial, level)[0]
-            if trial_value <= value + _COST_OF_ZERO:
+            if trial_value <= value + _COST_OF_ZERO[problem.effect_law]:
                 x, value = trial, trial_value
         return x, value
