@@ -58,6 +58,9 @@ BAD = {
     "foreign index": (None, {"weights": pd.Series(1.0, np.arange(144) + 1)}, "index"),
     "bar in the formula": (None, {"terms": "x + (1 | g)"}, 'random="~x" and group="g"'),
     "unknown function": (None, {"terms": "sqrtt(x)"}, "sqrtt.*'sqrt'"),
+    "unbracketed and": (None, {"terms": "I(visit == 1 & visit)"}, "bind before comparisons"),
+    "numeric subset": (None, {"subset": "visit"}, "'visit' is not boolean"),
+    "date objects": (lambda d: d.assign(x=pd.to_datetime(d.visit, unit="D").dt.date), {}, "'x' holds dates"),
     "unknown control": (None, {"control": {"maxiterr": 3}}, "maxiterr"),
     "unknown missing": (None, {"missing": "omit"}, "missing='omit'"),
 }
@@ -99,6 +102,11 @@ def test_unknown_keyword_is_an_error(case):
 def test_results_say_that_they_are_fitted(case):
     with pytest.raises(AttributeError, match="already fitted"):
         case.clean().fit()
+
+
+def test_a_power_outside_i_warns():
+    with pytest.warns(qm.DataWarning, match=r"write I\(x\^2\)"):
+        qm.lqmm("y ~ x + x^2", make_data(), group="g", method="exact")
 
 
 def test_a_factor_of_subjects_is_refused_before_it_is_coded():

@@ -171,6 +171,7 @@ def build_design(
     chosen = np.ones(table.n_rows, bool) if subset is None else subset_mask(subset, table, visible)
     weight_column = role_columns.get(roles["weights"]) if "weights" in roles else None
     keep, n_missing, notes = usable_rows(role_columns | raw, chosen, weight_column, missing)
+    notes += translator.notes
     frame = {name: col.simplify(col.take(column, keep)) for name, column in raw.items()}
     index = table.row_labels(keep)
 

@@ -37,9 +37,14 @@ def as_column(values: Any, name: object) -> Column:
     if _library(values) == "polars" and hasattr(values, "dtype"):
         # Only an Enum states an order of its levels.
         levels = values.dtype.categories.to_list() if type(values.dtype).__name__ == "Enum" else None
-        values = values.to_numpy() if levels is None else pd.Categorical(values.to_list(), levels)
+        if levels is not None:
+            values = pd.Categorical(values.to_list(), levels)
+        elif values.dtype.is_integer() and values.has_nulls():
+            values = pd.array(values.to_list(), "Int64")
+        else:
+            values = values.to_numpy()
     elif _library(values) == "pyarrow":
-        values = values.to_pandas()
+        values = values.to_pandas(integer_object_nulls=True)
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
     if not is_vector(values):

@@ -95,6 +95,10 @@ def plan_columns(
     example = {}
     for code in codes:
         value, label = values[code], variables[code].label
+        if label == "Intercept" and () in terms:
+            raise InputError(
+                "A column is named 'Intercept', like the constant term; rename it, or add 0 + to the formula."
+            )
         if isinstance(value, pd.Categorical):
             levels = value.categories.tolist()
             if len(levels) < 2:

@@ -20,7 +20,11 @@ def subset_mask(subset: Any, table: col.Table, visible: Mapping[str, Any]) -> An
         except Exception as error:
             raise InputError(f"subset={subset!r} is neither a column nor a valid query: {error}.") from error
     elif isinstance(subset, str):
-        subset = table.read(subset).array
+        name, subset = subset, table.read(subset).array
+        if pd.api.types.infer_dtype(subset) != "boolean":
+            raise InputError(
+                f'The column {name!r} is not boolean; write a query, as in subset="{name} == 1".'
+            )
     column = col.as_column(subset, "subset")
     if pd.api.types.infer_dtype(column) == "boolean":
         return table.adopt(subset, "subset").astype("boolean").to_numpy(bool, na_value=False)

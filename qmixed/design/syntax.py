@@ -16,16 +16,22 @@ import pandas as pd
 from qmixed.design.columns import Column, Table, is_vector
 from qmixed.design.functions import FUNCTIONS, RESERVED
 from qmixed.exceptions import InputError, suggestion
+from qmixed.records import Note
 
 _STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
 _TOKEN = re.compile(
     rf"(?P<quoted>Q\(\s*(?P<inner>{_STRING})\s*\))|(?P<string>{_STRING})|(?P<backtick>`[^`]*`)"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-    rf"|(?P<name>[^\W\d][\w.]*)(?P<item>\[\s*(?P<key>{_STRING})\s*\])?|(?P<other>\s+|.)",
+    rf"|(?P<name>[^\W\d][\w.]*)(?P<item>\[\s*(?P<key>{_STRING})\s*\])?|(?P<other>\s+|\*\*|.)",
     re.DOTALL,
 )
 _PLACEHOLDER = re.compile(r"_qm\d+_")
 _ALIASES = {"as.factor": "factor"}
+_INSTEAD = {
+    "offset": " Pass an offset as offset=.",
+    "s": " Smooth terms belong to aqmm; for a spline of fixed size use bs().",
+    "ns": " For a natural spline use cr(x, df=3, constraints='center').",
+}
 ONE_GROUP = "qmixed supports one grouping factor, named by group="
 
 
@@ -91,6 +97,7 @@ class Translator:
         self.columns: dict[Hashable, Column] = {}
         self.placeholders: dict[str, Hashable] = {}
         self.captured: dict[str, Any] = {}
+        self.notes: list[Note] = []
 
     def label(self, code: str) -> str:
         """Put the user's names back into rewritten code."""
@@ -128,8 +135,12 @@ class Translator:
                 brackets.append(follows_value or token == "[")
             elif token in (")", "]") and brackets:
                 brackets.pop()
-            elif token == "^":
+            elif token in ("^", "**"):
                 token = "**"
+                if not in_python and _PLACEHOLDER.fullmatch(last):
+                    name = self.label(last)
+                    message = f"In a formula {name}^2 is just {name}; for a power write I({name}^2)."
+                    self.notes.append(Note(message, "DataWarning"))
             elif token == "|" and not in_python:
                 raise InputError(
                     f'Random effects cannot be written inside {text!r}. Instead of "y ~ x + (1 + x | g)", '
@@ -172,7 +183,7 @@ class Translator:
         ):
             return name + item
         if called:
-            remedy = " Pass an offset as offset=." if name == "offset" else suggestion(name, FUNCTIONS)
+            remedy = _INSTEAD.get(name) or suggestion(name, FUNCTIONS)
             raise InputError(f"The formula calls {name}(), which is not defined.{remedy}")
         raise self._table.unknown(name)
 

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Hashable, Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,15 @@ Frame = Mapping[Hashable, col.Column]
 _PROBE_ROWS = 16
 
 
-class _FloatPowers(ast.NodeTransformer):
+class _SafeOperators(ast.NodeTransformer):
+    """Guards the two operators that would silently differ from R's."""
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        for side in (node.left, *node.comparators):
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                raise ValueError("& and | bind before comparisons; write (a > 1) & (b > 1)")
+        return self.generic_visit(node)
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
         if isinstance(node.op, ast.Pow):
@@ -127,7 +136,7 @@ class Variable:
             raise InputError(f"{self.label} cannot be evaluated: {self._explain(error, frame)}") from error
 
     def _memorize(self, inputs: dict[str, Any], theirs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        code = ast.unparse(_FloatPowers().visit(ast.parse(self.code))) if "**" in self.code else self.code
+        code = ast.unparse(_SafeOperators().visit(ast.parse(self.code)))
         expression, state = patsy.EvalFactor(code), dict[str, Any]()
         for stage in range(
             expression.memorize_passes_needed(state, patsy.EvalEnvironment([theirs, FUNCTIONS]))
@@ -175,7 +184,11 @@ class Variable:
             raise InputError(
                 f"{self.label} must give one level for every row, but gives gaps or several columns."
             )
-        if not declared and column.dtype.kind in "Mm":
+        if not declared and column.dtype == object and isinstance(column.iloc[0], complex):
+            raise InputError(f"{self.label!r} holds complex numbers; take their real part or their size.")
+        if not declared and (
+            column.dtype.kind in "Mm" or isinstance(column.iloc[0], date) and column.dtype == object
+        ):
             raise InputError(
                 f"{self.label!r} holds dates or durations. Convert it to a number, such as days since the "
                 "start, or wrap it in C() to use it as a factor."
