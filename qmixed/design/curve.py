@@ -149,6 +149,28 @@ class ExpressionCurve:
         self.covariates = list(covariates)
         self.calls = list(calls)
         self.functions = functions
+        self.probe: tuple[list[FloatArray], dict[str, Any], FloatArray] | None = None
+
+    def remember(self, parameters: list[FloatArray], columns: dict[str, Any]) -> None:
+        """Keep a few values, by which a loaded fit can tell that the caller's functions are the same."""
+        if self.calls:
+            self.probe = parameters, columns, self.value(parameters, columns)
+
+    def restore_functions(self) -> None:
+        """After loading, find the caller's functions again; only the caller's own thread can."""
+        if self.functions is None or all(name in self.functions.values for name, _ in self.calls):
+            return
+        lost = {name for name, _ in self.calls} - set(self.functions.values)
+        self.functions.values |= {name: self.functions.resolve(name) for name in lost}
+        if self.probe and not np.allclose(
+            self.value(*self.probe[:2]), self.probe[2], 1e-8, 0, equal_nan=True
+        ):
+            for name in lost:
+                del self.functions.values[name]
+            raise InputError(
+                f"Your {', '.join(map(repr, lost))} no longer gives the values that it gave in the fit. "
+                "Restore it, or fit again."
+            )
 
     def _compiled(self) -> tuple[Any, Any]:
         return _compile(self.code, len(self.parameters), len(self.covariates), len(self.calls))

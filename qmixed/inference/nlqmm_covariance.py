@@ -38,8 +38,9 @@ class ScoreCovariance:
         chains = settled_chains(sample, model, estimate, estimate.extra["effects"].mean, seed)
         self._stepper, self._seed, self._names = Stepper(chains, structure), seed, model.fixed_names
         self._weights, self._n_chains = sample.group_weights, len(chains.losses)
-        for _ in range(6):
+        for _ in range(12):
             self._stepper.average_scores(1, curvature_rate=0.3)
+            chains.adapt(0.2)
         self._scores = self._stepper.average_scores(_SCORE_DRAWS // self._n_chains)
 
     def opg(self) -> AnalyticCovariance:
@@ -69,15 +70,16 @@ class ScoreCovariance:
     def sandwich(self) -> AnalyticCovariance:
         """Return the sandwich for the coefficients, allowing for the scale and taking `cov_re` as known."""
         chains, p = self._stepper.chains, len(self._names)
-        n_rows, copies = self._weights @ chains.sample.group_sizes, float(self._weights.sum())
+        # The steps are those of unit weights, since the Monte Carlo noise does not fall with the weights.
+        unit, copies = float(self._weights.mean()), float(self._weights.sum())
         axes = np.zeros((p + 1, p + 1))
-        axes[:p, :p] = balanced_root(self._stepper.rough_cov_params()).T
-        axes[p, p] = chains.scale * min(float(n_rows) ** -0.5, 0.2 / _REACH)
+        axes[:p, :p] = balanced_root(unit * self._stepper.rough_cov_params()).T
+        axes[p, p] = chains.scale * min(len(chains.sample.y) ** -0.5, 0.2 / _REACH)
         slopes = np.array([self._score_at(-_REACH * axis) - self._score_at(_REACH * axis) for axis in axes])
         curvature = slopes @ axes.T / (2 * _REACH)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         # A curvature lost in the Monte Carlo noise must give a large error, not a negative variance.
-        bread = axes.T @ (vectors / np.maximum(values, 0.01)) @ vectors.T @ axes
+        bread = axes.T @ (vectors / np.maximum(values, 0.01 * unit)) @ vectors.T @ axes
         scores = np.column_stack([self._scores.beta, self._scores.scale])
         centred = (scores - self._weights @ scores / copies) * np.sqrt(self._weights)[:, None]
         n_groups = len(scores)

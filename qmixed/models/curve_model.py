@@ -152,6 +152,7 @@ class CurveModel(QuantileModel):
 
     @property
     def _mixed_curve(self) -> MixedCurve:
+        self.curve.restore_functions()
         return MixedCurve(self.curve, self._owners("fixed"), self._owners("random"), self.param_names)
 
     def _covariate_label(self, key: str) -> str:
@@ -174,7 +175,8 @@ class CurveModel(QuantileModel):
                 label = self._covariate_label(key)
                 raise InputError(
                     f"The curve needs one number per row, but {label!r} is a factor or has several "
-                    f"columns. Put it in the formula of a parameter, as in fixed='{self.curve.parameters[0]} ~ {label}'."
+                    f"columns. Put it in the formula of a parameter, as in "
+                    f"fixed='{self.curve.parameters[0]} ~ {label}'."
                 )
             columns[key] = np.asarray(column, float)
         return Rows(X, Z, columns)
@@ -257,6 +259,8 @@ class CurveModel(QuantileModel):
 
     def _check_finite(self, beta: FloatArray) -> None:
         values = self._mixed_curve.value(self.sample.rows, beta)
+        few = self.sample.rows.take(slice(None, None, len(values) // 16 + 1))
+        self.curve.remember(self._mixed_curve.parameters(few, beta), few.columns)
         # Beyond this a square overflows, and no search can begin.
         bad = np.flatnonzero(~(np.abs(values) < 1e150))
         if len(bad):

@@ -172,7 +172,7 @@ class NLQMM(CurveModel):
     def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate, estimate: Estimate) -> FloatArray:
         # Modes under a loss that is still smooth, so that they follow a small move of the parameters.
         root, near = balanced_root(draw.cov_re), estimate.extra["effects"].mean
-        modes = mode_descent(self.sample, solver.model, draw.tau, draw.params, root, draw.scale, near)
+        modes = mode_descent(self.sample, self._mixed_curve, draw.tau, draw.params, root, draw.scale, near)
         modes.run(2 * draw.scale, 1e-14, 60)
         return modes.points @ root.T
 
@@ -190,11 +190,11 @@ class NLQMM(CurveModel):
         )
 
     def _analytic(self, cov_type: str, solver: NLQMMSolver, estimate: Estimate) -> AnalyticCovariance:
-        scores = ScoreCovariance(self.sample, solver.model, self.covariance, estimate, solver.seed + 2)
+        scores = ScoreCovariance(self.sample, self._mixed_curve, self.covariance, estimate, solver.seed + 2)
         return scores.opg() if cov_type == "opg" else scores.sandwich()
 
     def _replicate_solver(self, solver: NLQMMSolver, estimate: Estimate) -> NLQMMSolver:
-        return replace(solver, replicate=True, strict=not is_undetermined(estimate))
+        return replace(solver, model=self._mixed_curve, replicate=True, strict=not is_undetermined(estimate))
 
     def _likelihood_kind(self, solver: NLQMMSolver) -> str:
         return "at the Laplace estimate, which is not its maximum" if solver.method == "laplace" else "exact"

@@ -135,12 +135,12 @@ class NLRQ(CurveModel):
 
     def _analytic(self, cov_type: str, solver: NLRQSolver, estimate: Estimate) -> AnalyticCovariance:
         sample = self.sample
-        tangent = solver.model.jacobians(sample.rows, estimate.params)[0]
+        tangent = self._mixed_curve.jacobians(sample.rows, estimate.params)[0]
         working = sample.y - self._predict(estimate, sample.rows, None) + tangent @ estimate.params
         return kernel_sandwich(replace(sample, y=working, rows=replace(sample.rows, X=tangent)), estimate)
 
     def _replicate_solver(self, solver: NLRQSolver, estimate: Estimate) -> NLRQSolver:
-        return replace(solver, strict=not is_undetermined(estimate))
+        return replace(solver, model=self._mixed_curve, strict=not is_undetermined(estimate))
 
     def _describe(self, solver: NLRQSolver) -> list[tuple[str, str]]:
         return [*self._describe_curve(), ("Method", "Gauss-Newton on the check loss")]

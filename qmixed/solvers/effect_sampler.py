@@ -14,6 +14,7 @@ from qmixed.solvers.mixed_curve import MixedCurve, balanced_root, group_products
 
 # Proposals follow a t law, whose tails are heavier than those of any posterior here.
 _DEGREES = 6
+_WIDENING = 1.1
 _BATCH_CELLS = 2**16
 
 
@@ -117,16 +118,32 @@ class Chains:
         # Few chains need a long memory, or the proposals would close in on them.
         rate = min(rate, 0.3, self.states.shape[1] / (20 + 15 * len(self.root)))
         deviations = self.states - self.mean.T[:, None, :]
-        shift = deviations.mean(axis=1).T
+        self._follow(deviations.mean(axis=1).T, cross_moments(deviations, deviations), rate)
+
+    def _follow(self, shift: FloatArray, second: FloatArray, rate: float) -> None:
+        """Mix in the share `rate` of a law with these first and `second` moments about `mean`."""
         self.mean = self.mean + rate * shift
-        second = cross_moments(deviations, deviations) - rate * shift[:, :, None] * shift[:, None, :]
+        second = second - rate * shift[:, :, None] * shift[:, None, :]
         self.cov = self.cov + rate * (second - self.cov)
         self._factor = np.linalg.cholesky(self.cov * (1 + 1e-10 * np.eye(len(self.root))))
 
-    @np.errstate(all="ignore")
     def integrate(self, n_draws: int) -> Integral:
         """Integrate over the effects by importance sampling, with about `n_draws` draws per group."""
+        # In the tails the posterior is skewed, and a pilot finds its long side sooner than the chains do.
+        for _ in range(2):
+            _, _, shift, cov = self._weigh(n_draws // 8 + 1)
+            self._follow(shift, cov + shift[:, :, None] * shift[:, None, :], 0.4)
+        logliks, variances, shift, cov = self._weigh(n_draws)
+        weights = self.sample.group_weights
+        effects = Effects((self.mean + shift) @ self.root.T, self.root @ cov @ self.root.T)
+        return Integral(float(weights @ logliks), float(np.sqrt(weights**2 @ variances)), effects)
+
+    @np.errstate(all="ignore")
+    def _weigh(self, n_draws: int) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """Return by group the log-likelihood, its variance, v's mean less `mean`, and v's covariance."""
         sample, (q, _, m) = self.sample, self.states.shape
+        # Too narrow a proposal costs far more precision than one too wide.
+        factor = _WIDENING * self._factor
         batch = int(np.clip(_BATCH_CELLS // len(sample.y), 1, n_draws))
         n_batches = -(-n_draws // batch)
         # Weights are kept relative to the largest so far, which is `level`.
@@ -135,7 +152,7 @@ class Chains:
         for _ in range(n_batches):
             threads.checkpoint()
             draws = self._t_draws(batch)
-            deviations = transform(self._factor, draws)
+            deviations = transform(factor, draws)
             states = self.mean.T[:, None, :] + deviations
             logs = _t_energy(draws) - self.energy(self.group_losses(self.beta, self.root, states), states)
             highest = np.maximum(level, logs.max(axis=0))
@@ -147,15 +164,18 @@ class Chains:
 
         variances = np.maximum(squares / total**2 - 1 / (batch * n_batches), 0)
         constant = lgamma(_DEGREES / 2) - lgamma((_DEGREES + q) / 2) + q / 2 * np.log(_DEGREES / 2)
-        volumes = np.log(np.einsum("iaa->ia", self._factor)).sum(axis=1)
+        volumes = np.log(np.einsum("iaa->ia", factor)).sum(axis=1)
         # Half the variance makes up for taking the log of an average.
         logliks = level + np.log(total / (batch * n_batches)) + constant + volumes + variances / 2
         logliks += self._sizes * np.log(self.tau * (1 - self.tau) / self.scale)
+        total = np.maximum(total, 1e-300)
         shift = first / total[:, None]
-        cov = second / total[:, None, None] - shift[:, :, None] * shift[:, None, :]
-        effects = Effects((self.mean + shift) @ self.root.T, self.root @ cov @ self.root.T)
-        weights = sample.group_weights
-        return Integral(float(weights @ logliks), float(np.sqrt(weights**2 @ variances)), effects)
+        return (
+            logliks,
+            variances,
+            shift,
+            second / total[:, None, None] - shift[:, :, None] * shift[:, None, :],
+        )
 
 
 def _squares(vectors: FloatArray) -> FloatArray:
@@ -181,7 +201,7 @@ def settled_chains(
     chains = Chains(
         sample, model, estimate.tau, estimate.params, estimate.cov_re, estimate.scale, near, n_chains, rng
     )
-    for sweep in range(24):
+    for sweep in range(12):
         chains.sweep()
-        chains.adapt(1 / max(sweep - 10, 1))
+        chains.adapt(1 / max(sweep - 8, 1))
     return chains

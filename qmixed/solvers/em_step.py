@@ -231,4 +231,5 @@ class Stepper:
                 covariance.to_parameters(self._structure, c) for c in changes
             ]
             variances = np.maximum(variances, (influence**2).sum(axis=0))
-        return np.sqrt(variances)
+        # Large weights shrink the errors but not the Monte Carlo noise.
+        return np.sqrt(variances * weights.mean())

@@ -130,7 +130,7 @@ def fit_normal_nlme(
         If the linearised model cannot be solved, or a coefficient runs off to where it has no effect.
     """
     q, weights = sample.Z.shape[1], sample.row_weights
-    basis = covariance.basis(structure, q)
+    basis, tolerance = covariance.basis(structure, q), tolerance * sample.group_weights.mean()
     X, Z = model.jacobians(sample.rows, beta)
     units, first_lengths = effect_units(sample, Z, structure), np.linalg.norm(X, axis=0)
     root, effects = np.eye(q), np.zeros((sample.n_groups, q))
