@@ -128,7 +128,7 @@ def test_opg_warns_when_the_error_law_is_wrong_and_the_sandwich_is_wider():
     assert narrow["b2"] < 1.7 < fit.with_inference("sandwich").bse["b2"] < 5
 
 
-def test_the_size_of_the_weights_only_rescales_the_errors():
+def test_the_size_of_the_weights_changes_no_estimate_or_error():
     data = growth_sample(30, 0.5, np.random.default_rng(4))
     plain, heavy = (
         qm.nlqmm(GROWTH, data, group="g", random="b1 ~ 1", method="saem", weights=np.full(300, weight))
@@ -136,9 +136,7 @@ def test_the_size_of_the_weights_only_rescales_the_errors():
     )
     assert_allclose(heavy.params, plain.params, rtol=1e-7)
     for cov_type in ("opg", "sandwich"):
-        assert_allclose(
-            100 * heavy.with_inference(cov_type).bse, plain.with_inference(cov_type).bse, rtol=1e-3
-        )
+        assert_allclose(heavy.with_inference(cov_type).bse, plain.with_inference(cov_type).bse, rtol=1e-3)
 
 
 def test_few_groups_get_the_bootstrap():

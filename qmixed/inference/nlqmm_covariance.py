@@ -81,7 +81,7 @@ class ScoreCovariance:
         # A curvature lost in the Monte Carlo noise must give a large error, not a negative variance.
         bread = axes.T @ (vectors / np.maximum(values, 0.01 * unit)) @ vectors.T @ axes
         scores = np.column_stack([self._scores.beta, self._scores.scale])
-        centred = (scores - self._weights @ scores / copies) * np.sqrt(self._weights)[:, None]
+        centred = (scores - self._weights @ scores / copies) * self._weights[:, None]
         n_groups = len(scores)
         influence = centred @ bread[:, :p] * np.sqrt(n_groups / (n_groups - p))
         return AnalyticCovariance(influence.T @ influence, n_groups - 1.0, "sandwich over groups", influence)

@@ -191,6 +191,8 @@ class Stepper:
     def influence(self, scores: Scores) -> tuple[FloatArray, FloatArray]:
         """Return each group's influence under the empirical information of Meilijson (1989).
 
+        Weights act as sampling weights, as in the bootstrap: their size does not change a covariance.
+
         Returns
         -------
         influence : ndarray, shape (m, p + k + 1)
@@ -207,9 +209,10 @@ class Stepper:
             rows, columns = np.tril_indices(len(root))
             directions = (units * left.T)[rows, :, None] * right[columns, None, :]
         free = np.column_stack([scores.beta, np.einsum("iab,kab->ik", scores.root, directions), scores.scale])
-        centred = (free - weights @ free / weights.sum()) * np.sqrt(weights)[:, None]
+        centred = free - weights @ free / weights.sum()
+        weighted = centred * weights[:, None]
         changes = directions @ root.T
-        return centred @ balanced_inverse(centred.T @ centred), changes + changes.swapaxes(1, 2)
+        return weighted @ balanced_inverse(weighted.T @ centred), changes + changes.swapaxes(1, 2)
 
     def rough_cov_params(self) -> FloatArray:
         """Return the covariance of the coefficients that the curvature implies; it errs on the small side."""
@@ -225,11 +228,11 @@ class Stepper:
         pairs = np.tensordot(information * weights[:, None, None], information, (0, 0))
         cov_free = balanced_inverse(np.einsum("kbc,abcd,lda->kl", basis, pairs, basis) / 2)
         variances = np.r_[np.diag(self.rough_cov_params()), np.diag(cov_free), chains.scale**2 / self._n_rows]
+        variances *= weights.mean()
         if len(weights) >= 2 * len(variances):
             (influence, changes), p = self.influence(scores), len(chains.beta)
             influence[:, p:-1] = influence[:, p:-1] @ [
                 covariance.to_parameters(self._structure, c) for c in changes
             ]
             variances = np.maximum(variances, (influence**2).sum(axis=0))
-        # Large weights shrink the errors but not the Monte Carlo noise.
-        return np.sqrt(variances * weights.mean())
+        return np.sqrt(variances)
