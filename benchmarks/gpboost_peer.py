@@ -11,7 +11,7 @@ from qmixed.records import FloatArray
 
 
 def fit_gpboost(data: pd.DataFrame, tau: float) -> FloatArray:
-    """Fit ``y ~ x + z`` with groups ``g``; return the three coefficients and the variance of the intercept."""
+    """Fit ``y ~ x + z`` with groups ``g``; return the coefficients and the variance between groups."""
     try:
         import gpboost
     except ImportError:

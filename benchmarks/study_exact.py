@@ -118,7 +118,8 @@ def main() -> None:
 
     start = ["Groups x rows", "Errors", "tau"]
     print(
-        f"{options.samples} samples a design; GPBoost on the first {shared}. Cells list intercept, x, z, var(u).\n"
+        f"{options.samples} samples a design; GPBoost on the first {shared}. "
+        "Cells list the intercept, x, z and var(u); coverage is of the first three.\n"
     )
     print(
         markdown_table(

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import qmixed as qm
 from qmixed import covariance
 from qmixed.exceptions import EstimationError, InputError
+from qmixed.laplace import check_loss
 from qmixed.records import Rows, Sample
 from qmixed.solvers.bfgs import Bfgs
 from qmixed.solvers.exact import ExactControl, fit_exact
@@ -192,15 +193,16 @@ def test_a_slope_variance_of_zero_leaves_the_fit_with_an_intercept_alone(law):
     assert found.llf == pytest.approx(expected.llf, abs=1e-4)
 
 
-def test_a_second_maximum_is_found():
-    """One outlier can be absorbed by the scale or by the effects; the usual start finds the former."""
-    rng = np.random.default_rng(3)
-    y = np.append(rng.normal(size=58), 200.0)
-    ones = np.ones((59, 1))
-    sample = Sample(y, Rows(ones, ones), np.append(np.arange(0, 59, 2), 59), np.ones(30))
+@pytest.mark.parametrize("seed", [1, 8, 71])
+def test_the_highest_of_several_maxima_is_found(seed):
+    """Outliers can be absorbed by the scale or by the effects; the usual start finds the lower maximum."""
+    sample = replace(simulate(20, 3), y=np.random.default_rng(seed).standard_cauchy(60))
     found = fit(sample, 0.9)
-    for variance in np.geomspace(1e-2, 1e4, 7):
-        assert fit(sample, 0.9, start={"cov_re": [[variance]], "scale": 3.0}).llf == pytest.approx(found.llf)
+    for variance in np.geomspace(1e-2, 1e6, 5):
+        assert_same(fit(sample, 0.9, start={"cov_re": [[variance]], "scale": 3.0}), found)
+    plain = solve_quantile_regression(sample.X, sample.y, 0.9).params
+    scale = check_loss(sample.y - sample.X @ plain, 0.9).mean()
+    assert found.llf > loglike(sample, 0.9, plain, np.zeros((1, 1)), scale) + 5
 
 
 def test_effects_far_larger_than_the_errors():

@@ -32,7 +32,7 @@ def exact_sandwich(
 ) -> AnalyticCovariance:
     """Return the cluster-robust covariance of `params`, the lower triangle of `cov_re`, and `scale`.
 
-    It is ``inv(H) @ sum_i(w_i outer(s_i, s_i)) @ inv(H)`` for the scores s_i of the groups and the curvature H of
+    It is ``inv(H) @ sum_i(w_i outer(s_i, s_i)) @ inv(H)`` for the groups' scores s_i and the curvature H of
     the log-likelihood, with three allowances for small samples. H is a secant across the confidence region.
     The scores are enlarged by their group's leverage, as by Kauermann and Carroll (2001), JASA 96, 1387-1396.
     The reference law is t, with the number of groups less one as degrees of freedom.
@@ -68,7 +68,7 @@ def exact_sandwich(
 
 
 def _level(problem: StandardProblem, estimate: Estimate) -> int:
-    """Choose the rule. A curvature shows its errors more than a maximum does, but many groups average them."""
+    """Choose the rule: a curvature feels its errors more than a maximum does, unless groups are many."""
     searched = int(estimate.optimizer.details.get("level", 1))
     if problem.q > 3 or problem.n_groups >= _MANY_GROUPS:
         return max(searched - 1, 0)
@@ -146,7 +146,7 @@ def _inverse_curvature(
         unsuited = np.flatnonzero(np.abs(np.log(wanted / steps[:p])) > np.log(2))
         if not len(unsuited):
             break
-        for axis in unsuited:
+        for axis in unsuited.tolist():
             # Half way on the log scale when growing, which damps a swing between two steps.
             steps[axis] = min(wanted[axis], np.sqrt(wanted[axis] * steps[axis]))
             secants[axis] = secant(axis, steps[axis])
@@ -171,15 +171,16 @@ def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
     if max(total, sample.n_groups) < _FEW_GROUPS:
         notes.append(
             Note(
-                f"With only {max(total, sample.n_groups):g} groups, sandwich intervals can be too narrow even "
-                'after the small-sample correction. Compare them with with_inference("bootstrap").'
+                f"With only {max(total, sample.n_groups):g} groups, sandwich intervals can be too narrow "
+                'even after the small-sample correction. Compare them with with_inference("bootstrap").'
             )
         )
     if leverage > _MOST_LEVERAGE:
         notes.append(
             Note(
-                "One group alone determines a combination of the fixed effects, as when a factor level occurs "
-                "in no other group. The standard errors miss the variation between groups in that combination.",
+                "One group alone determines a combination of the fixed effects, as when a factor level "
+                "occurs in no other group. The standard errors miss the variation between groups in that "
+                "combination.",
                 "InferenceWarning",
             )
         )
@@ -187,15 +188,16 @@ def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
         notes.append(
             Note(
                 "The fit passes through many tied values, where the response has no density, so the sandwich "
-                'standard errors are only a rough guide. Use with_inference("bootstrap"), or lqm_counts for counts.',
+                'standard errors are only a rough guide. Use with_inference("bootstrap"), or lqm_counts for '
+                "counts.",
                 "InferenceWarning",
             )
         )
     if total < 0.99 * sample.n_groups:
         notes.append(
             Note(
-                f"Weights count copies of a group, so these standard errors are those of {total:.4g} groups, not "
-                f"{sample.n_groups}. If the weights are relative, rescale them to average one.",
+                f"Weights count copies of a group, so these standard errors are those of {total:.4g} "
+                f"groups, not {sample.n_groups}. If the weights are relative, rescale them to average one.",
                 "InferenceWarning",
             )
         )

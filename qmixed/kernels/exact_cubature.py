@@ -193,8 +193,8 @@ def integrate_effects(
     """Average ``exp(-sum(check_loss(residuals - loadings @ v, tau)))`` over q effects v, for each group.
 
     `sites` and `mirrors` come from `exact_sites.propagate`. `nodes`, shape (batches, q, WIDTH), holds
-    the rule's log weights and then its q - 1 coordinates; it has no density built in. The other arguments are those of
-    `exact_line.integrate_one_effect`, with q in place of 1.
+    the rule's log weights and then its q - 1 coordinates; it has no density built in. The other arguments
+    are those of `exact_line.integrate_one_effect`, with q in place of 1.
     """
     q = loadings.shape[1]
     room = largest + 2 * q + 1

@@ -113,7 +113,8 @@ def _beyond(place: Any, height: Any, rate: Any, side: Any, curvature: float) -> 
 def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Any) -> tuple[Any, Any, Any]:
     """Sum the pieces' moments about the mode from left to right, leaving the running sums at each break.
 
-    Breaks are measured from the mode. Left of them all, the log integrand falls at ``first_rate + curvature t``.
+    Breaks are measured from the mode. Left of them all, the log integrand falls at the rate
+    ``first_rate + curvature t``.
     """
     mass = first = second = height = as_lanes(0.0)
     place, offset = as_lanes(-_END), first_rate

@@ -1,7 +1,7 @@
 """Expectation propagation: a normal approximation to each group's posterior, which places the quadrature.
 
 Row j's factor ``exp(-check_loss(e))`` of its residual e is stood in for by a site
-``exp(-precision e**2 / 2 + shift e)``. Laplace effects are further rows, one per effect, after the group's own.
+``exp(-precision e**2 / 2 + shift e)``. Laplace effects are further rows, one each, after the group's own.
 Residuals and loadings are in units of the scale, and effects have unit variance.
 """
 
@@ -62,7 +62,7 @@ def normal_posterior(
     mean: FloatArray,
     root: FloatArray,
 ) -> None:
-    """Write the sites' posterior `mean`, and the upper triangular `root` with covariance ``root @ root.T``."""
+    """Write the sites' posterior: its `mean`, and an upper triangular `root` of its covariance."""
     q = len(mean)
     base = _LAPLACE_BASE_PRECISION if laplace else 1.0
     for a in range(q):
@@ -150,7 +150,7 @@ def _choose_line(
                 scatter[a, b] += columns[a, j] * columns[b, j] * (work[0, j] / variance)
     # A fixed number of power steps is continuous in the data even where two axes tie.
     for _ in range(8):
-        _transform(scatter, vectors, np.int64(0))
+        _transform(scatter, vectors, 0)
     # Starting above zero settles ties, which symmetric designs have, the same way whatever the rounding.
     advantage = 1e-3
     for row in range(2):
@@ -163,9 +163,9 @@ def _choose_line(
                 total += columns[a, j] * vectors[row, a]
             cosine = abs(total) / (work[1, j] * math.sqrt(length))
             advantage += (1 - 2 * row) * work[0, j] / (cosine + 0.05)
-    chosen = np.int64(advantage > 0.0)
+    chosen = int(advantage > 0.0)
     _transform(root, vectors, chosen)
-    return int(chosen)
+    return chosen
 
 
 @kernel

@@ -21,6 +21,6 @@ def group_products(left: FloatArray, right: FloatArray, offsets: IntArray) -> Fl
     """Return each group's ``left.T @ right``, shape (m, a, b), for arrays of shapes (n, a) and (n, b)."""
     products = np.empty((len(offsets) - 1, left.shape[1], right.shape[1]))
     # One memory layout means one compiled version; arrays stored by columns need no copy.
-    left, right, offsets = (np.require(array, requirements="CW") for array in (left.T, right.T, offsets))
-    _accumulate(left, right, offsets, products)
+    left, right = (np.require(array.T, requirements=["C", "W"]) for array in (left, right))
+    _accumulate(left, right, np.require(offsets, requirements=["C", "W"]), products)
     return products

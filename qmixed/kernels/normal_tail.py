@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from qmixed.kernels.jit import kernel
 from qmixed.records import FloatArray
@@ -25,9 +26,10 @@ def _remainder(x: FloatArray) -> FloatArray:
 
 def _polynomial() -> FloatArray:
     """Approximate K / u, where u = 4 / (4 + x), in powers of 2 u - 1; four coefficients to a row."""
-    series = np.polynomial.chebyshev.chebinterpolate(lambda t: _remainder(8 / (t + 1) - 4) * 2 / (t + 1), 127)
-    # Cutting a longer series short averages out the rounding in the values.
-    return np.polynomial.chebyshev.cheb2poly(series[:28]).reshape(-1, 4)
+    t = np.asarray(chebyshev.chebpts1(128), float)
+    # Far more points than terms average out the rounding in the values.
+    series = chebyshev.chebfit(t, _remainder(8 / (t + 1) - 4) * 2 / (t + 1), 27)
+    return np.asarray(chebyshev.cheb2poly(series), float).reshape(-1, 4)
 
 
 _TERMS = _polynomial()

@@ -53,7 +53,7 @@ class Bfgs:
     ) -> float:
         """Descend until the predicted gain is below `tolerance` or no step helps; return the gain made.
 
-        It also stops once `iterations`, counted over all calls, reaches `max_iterations`, or `leave(x)` holds.
+        It also stops if `leave(x)` holds, or `iterations`, counted over all calls, reaches `max_iterations`.
         """
         self.value, gradient = objective(self.x)
         self.evaluations += 1

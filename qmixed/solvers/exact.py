@@ -62,8 +62,8 @@ def fit_exact(
 ) -> Estimate:
     """Maximise the likelihood of Geraci and Bottai (2014), Statistics and Computing 24, 461-479.
 
-    The objective is ``sum_i w_i log E[prod_j ALD(y_ij - x_ij' params - z_ij' u; scale, tau)]``, the mean being
-    over the effects u of group i. It is a closed form for one effect; see `exact_cubature` for more.
+    The objective is ``sum_i w_i log E[prod_j ALD(y_ij - x_ij' params - z_ij' u; scale, tau)]``, the mean
+    being over the effects u of group i. It is a closed form for one effect; see `exact_cubature` for more.
 
     Parameters
     ----------
@@ -97,7 +97,7 @@ def fit_exact(
         climber = Climber(problem, control.tol, control.max_iter, control.max_nodes, bar)
         usual = climber.guide.start()
         given = {name: start[name] for name in _START_NAMES if start and start.get(name) is not None}
-        started = dict(zip(_START_NAMES, problem.to_user(usual), strict=True)) | given
+        started: dict[str, Any] = dict(zip(_START_NAMES, problem.to_user(usual), strict=True)) | given
         best = highest_summit(climber, usual, usable_start(problem, **started) if given else None)
         iterations, details = climber.iterations, {"evaluations": climber.evaluations, "level": best.level}
         params, cov_re, scale = problem.to_user(best.x)
@@ -145,6 +145,7 @@ def _integration_notes(error: float, sample: Sample) -> tuple[Note, ...]:
         return ()
     message = (
         f"The log-likelihood may be off by {error:.2g} through numerical integration, which matters when "
-        "models are compared by it. Set max_nodes in control, to 65536 for example, or use fewer random effects."
+        "models are compared by it. Set max_nodes in control, to 65536 for example, or use fewer random "
+        "effects."
     )
     return (Note(message, "ApproximationWarning"),)

@@ -67,9 +67,10 @@ class GaussianGuide:
         residuals = (sample.y - sample.X @ params - fitted_effects) * np.sqrt(n / (n - spent))
         weights = problem.row_weights
         shift = rough_quantile(residuals, weights, problem.tau)
-        scale = weights @ laplace.check_loss(residuals - shift, problem.tau) / n
-        params = params + shift * (weights @ sample.X) / n
-        return problem.vector(Point(params, root, max(scale, 0.01 * np.sqrt(variance))))
+        scale = float(weights @ laplace.check_loss(residuals - shift, problem.tau)) / n
+        shifted = shift * (weights @ sample.X) / n
+        shifted += params
+        return problem.vector(Point(shifted, root, max(scale, 0.01 * np.sqrt(variance))))
 
     def information(self, x: FloatArray) -> FloatArray:
         """Return a positive definite guess at the Hessian of the negative log-likelihood at `x`."""

@@ -24,7 +24,7 @@ _SITE_TOLERANCE = 0.01
 
 
 class Point(NamedTuple):
-    """Parameters: `params` (p,), and `root` (q, rank), which turns effects of unit variance into the model's."""
+    """Parameters; `root`, shape (q, rank), turns independent effects of unit variance into the model's."""
 
     params: FloatArray
     root: FloatArray
@@ -95,7 +95,7 @@ class GroupIntegrals:
         return log_integrals + self._sizes * self._log_height(point)
 
     def total(self, point: Point, level: int) -> tuple[float, FloatArray]:
-        """Return the weighted log-likelihood, and its gradient in `params`, `root` (raveled) and log scale."""
+        """Return the weighted log-likelihood, and its gradient in `params`, the flat `root` and log scale."""
         sample = self.sample
 
         def add_up(run: _Run, block: _Integrals) -> FloatArray:

@@ -1,4 +1,4 @@
-"""The true likelihood of a linear quantile mixed model, and the posterior of its effects, at given parameters."""
+"""The true likelihood of a linear quantile mixed model, and the posterior of its effects."""
 
 from __future__ import annotations
 

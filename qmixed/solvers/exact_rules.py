@@ -26,9 +26,10 @@ def rule_size(dimension: int, level: int) -> int:
 
 @cache
 def rule(dimension: int, level: int) -> FloatArray:
-    """Return a rule for an integral over all of space: log weights, then nodes, shape (batches, 1 + dimension, WIDTH).
+    """Return a rule's log weights and then its nodes, shape (batches, 1 + dimension, WIDTH).
 
-    Every rule is symmetric about zero, and exact for a standard normal density times a cubic.
+    It integrates over all of space, is symmetric about zero, and is exact for a standard normal density
+    times a cubic.
     """
     size = rule_size(dimension, level)
     if dimension == 1:

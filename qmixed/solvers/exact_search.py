@@ -156,7 +156,7 @@ class Climber:
         root, move = x[self.problem.p : -1], direction[self.problem.p : -1]
         shrinking = -(root @ move) / (root @ root)
         growing = np.linalg.norm(move) / (np.linalg.norm(root) + np.exp(x[-1]))
-        return 1 / max(abs(direction[-1]), shrinking / 0.6, growing / 3, 1e-6)
+        return 1 / max(abs(float(direction[-1])), float(shrinking) / 0.6, float(growing) / 3, 1e-6)
 
     def _zero_small_variances(self, x: FloatArray, value: float, level: int) -> tuple[FloatArray, float]:
         """Put on the boundary what the search could only bring near it."""

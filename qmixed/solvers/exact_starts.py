@@ -49,9 +49,9 @@ def highest_summit(climber: Climber, usual: FloatArray, given: FloatArray | None
             "likelihood has no maximum. Check that the response varies within groups, or use fewer random "
             "effects."
         )
-    in_doubt = climber.vanished(first.x) or _effects_in_doubt(problem, first)
+    in_doubt = climber.vanished(first.x) or _has_wild_row(problem) or _effects_in_doubt(problem, first)
     summits = [_without_effects(problem)] if climber.vanished(first.x) else [first]
-    starts = []
+    starts: list[FloatArray] = []
     if first.converged and (in_doubt or problem.n_rows < _FEW_ROWS):
         starts.extend(_other_starts(problem, usual, first, in_doubt))
     if given is not None:
@@ -128,6 +128,12 @@ def _shifted_without_effects(problem: StandardProblem, x: FloatArray) -> Summit:
     weights = problem.row_weights
     shift = rough_quantile(sample.y - sample.X @ params, weights, problem.tau)
     return _plain_summit(problem, params + shift * (weights @ sample.X) / problem.n_rows, True)
+
+
+def _has_wild_row(problem: StandardProblem) -> bool:
+    """Tell whether one row is so far out that either the scale or the effects might be spent on it."""
+    # The response has unit variance, so this row holds 2% of the sum of squares.
+    return bool(np.abs(problem.sample.y).max() > max(5.0, np.sqrt(0.02 * problem.n_rows)))
 
 
 def _effects_in_doubt(problem: StandardProblem, summit: Summit) -> bool:
