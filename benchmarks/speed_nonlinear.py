@@ -34,7 +34,7 @@ def _laplace(n_groups: int = 100) -> Comparison:
     return Comparison(work, "R nlqmm", ours, theirs, 100)
 
 
-def _saem(n_iterations: int = 25) -> Comparison:
+def _saem(n_iterations: int = 30) -> Comparison:
     data = qm.datasets.load("soybean")
     curve = "(fixed[1] + random[1]) / (1 + exp((fixed[2] + random[2] - x) / (fixed[3] + random[3])))"
     call = (
