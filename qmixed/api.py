@@ -10,7 +10,7 @@ from typing import Any
 from qmixed.records import DEFAULT_SEED
 from qmixed.results import storage
 
-MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
+_MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
 
 # fmt: off
 
@@ -237,9 +237,6 @@ def glqmm(
 
 def load(path: str | PathLike[str]) -> Any:
     """Open a fit written by ``save``. Predicting from it runs its formulas as code, so open only files you trust."""
-    for name in MODEL_MODULES:
-        try:
-            import_module(f"qmixed.models.{name}")
-        except ImportError:  # BOOTSTRAP
-            pass
+    for name in _MODEL_MODULES:
+        import_module(f"qmixed.models.{name}")  # This registers the classes that a file may hold.
     return storage.read(path)
