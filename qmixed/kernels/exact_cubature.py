@@ -21,13 +21,13 @@ from qmixed.kernels.exact_line import (
     integrate_lines,
 )
 from qmixed.kernels.exact_sites import load_group, normal_posterior
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel, kernel
 from qmixed.kernels.lanes import WIDTH, as_lanes, exp_of_negative, load, store, total
 from qmixed.kernels.normal_tail import LOG_ROOT_TWO_PI
 from qmixed.records import FloatArray, IntArray
 
 
-@kernel
+@bare_kernel
 def _reflect(vectors: FloatArray, count: int, mirrors: FloatArray, group: int) -> None:
     """Reflect the first `count` columns of `vectors` in the group's mirror."""
     for j in range(count):
@@ -38,7 +38,7 @@ def _reflect(vectors: FloatArray, count: int, mirrors: FloatArray, group: int) -
             vectors[a, j] -= 2.0 * inner * mirrors[group, a]
 
 
-@kernel
+@bare_kernel
 def _sum_over_nodes(
     columns: FloatArray,
     n: int,
@@ -119,7 +119,7 @@ def _sum_over_nodes(
     return reference + math.log(integral)
 
 
-@kernel
+@bare_kernel
 def _node_sensitivity(
     columns: FloatArray,
     n: int,

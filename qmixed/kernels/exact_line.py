@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel, kernel
 from qmixed.kernels.lanes import (
     WIDTH,
     as_lanes,
@@ -47,7 +47,7 @@ _TINY_LOADING = 1e-50
 _END = 1e100
 
 
-@kernel
+@bare_kernel
 def _sort_breaks(work: FloatArray, n: int) -> None:
     """Sort each lane by Batcher's merge exchange (Knuth, algorithm 5.2.2M), which needs no branches."""
     top = 1
@@ -75,7 +75,7 @@ def _sort_breaks(work: FloatArray, n: int) -> None:
         bit //= 2
 
 
-@kernel
+@bare_kernel
 def _narrow_piece(rate: Any, curvature: float, width: Any) -> tuple[Any, Any, Any]:
     """Integrate ``u**k * exp(-rate u - curvature u**2 / 2)`` from 0 to a small `width`, for k = 0, 1, 2."""
     a, b = rate * width, curvature * width * width
@@ -89,14 +89,14 @@ def _narrow_piece(rate: Any, curvature: float, width: Any) -> tuple[Any, Any, An
     return mass * width, first * width * width, second * width * width * width
 
 
-@kernel
+@bare_kernel
 def _moments_about_mode(place: Any, height: Any, m0: Any, m1: Any, m2: Any) -> tuple[Any, Any, Any]:
     """Move moments about a point at `place`, where the integrand has this `height`, to the mode."""
     first = m1 + place * m0
     return height * m0, height * first, height * (m2 + place * (m1 + first))
 
 
-@kernel
+@bare_kernel
 def _beyond(place: Any, height: Any, rate: Any, side: Any, curvature: float) -> tuple[Any, Any, Any]:
     """Integrate a piece's own formula from `place` to infinity on this `side`, -1 or 1, of the mode."""
     rate = larger(side * rate, 0.0)
@@ -109,7 +109,7 @@ def _beyond(place: Any, height: Any, rate: Any, side: Any, curvature: float) -> 
     return _moments_about_mode(place, height, side * m0, m1, side * m2)
 
 
-@kernel
+@bare_kernel
 def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Any) -> tuple[Any, Any, Any]:
     """Sum the pieces' moments about the mode from left to right, leaving the running sums at each break.
 
@@ -143,7 +143,7 @@ def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Any) -> 
     return mass, first, second
 
 
-@kernel
+@bare_kernel
 def _find_mode(work: FloatArray, n: int, curvature: float, first_slope: Any) -> Any:
     """Return the mode, measure the breaks from it, and record how far the log integrand drops to each."""
     mode, slope = as_lanes(-_END), first_slope
@@ -172,7 +172,7 @@ def _find_mode(work: FloatArray, n: int, curvature: float, first_slope: Any) -> 
     return mode
 
 
-@kernel
+@bare_kernel
 def integrate_lines(
     work: FloatArray, n: int, n_data: int, tau: float, curvature: float
 ) -> tuple[Any, Any, Any, Any]:

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from qmixed.kernels.exact_line import LAPLACE_LOADING
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel, kernel
 from qmixed.kernels.tilted import tilted_moments
 from qmixed.records import FloatArray, IntArray
 
@@ -20,7 +20,7 @@ _MAX_SWEEPS = 60
 _UNDAMPED_SWEEPS = 12
 
 
-@kernel
+@bare_kernel
 def load_group(
     residuals: FloatArray, loadings: FloatArray, start: int, size: int, laplace: bool, columns: FloatArray
 ) -> int:
@@ -34,7 +34,7 @@ def load_group(
     return n
 
 
-@kernel
+@bare_kernel
 def _take_turns(columns: FloatArray, n: int, keys: FloatArray, order: IntArray) -> None:
     """Order the rows by their own numbers, so that shuffling them changes nothing; by Shell's method."""
     for j in range(n):
@@ -52,7 +52,7 @@ def _take_turns(columns: FloatArray, n: int, keys: FloatArray, order: IntArray) 
             order[slot] = row
 
 
-@kernel
+@bare_kernel
 def normal_posterior(
     columns: FloatArray,
     n: int,
@@ -98,7 +98,7 @@ def normal_posterior(
         mean[a] = total
 
 
-@kernel
+@bare_kernel
 def _transform(matrix: FloatArray, vectors: FloatArray, row: int) -> None:
     """Replace ``vectors[row]`` by the unit vector along its product with `matrix`; row 2 is scratch space."""
     length = 0.0
@@ -113,7 +113,7 @@ def _transform(matrix: FloatArray, vectors: FloatArray, row: int) -> None:
         vectors[row, a] = vectors[2, a] * length
 
 
-@kernel
+@bare_kernel
 def _choose_line(
     columns: FloatArray,
     n: int,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel
 from qmixed.records import FloatArray, IntArray
 
 
-@kernel
+@bare_kernel
 def _accumulate(left: FloatArray, right: FloatArray, offsets: IntArray, products: FloatArray) -> None:
     for group in range(len(products)):
         for a in range(len(left)):

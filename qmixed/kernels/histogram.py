@@ -1,10 +1,10 @@
 """A histogram whose resolution outliers cannot spoil."""
 
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel
 from qmixed.records import FloatArray
 
 
-@kernel
+@bare_kernel
 def compressed_histogram(
     values: FloatArray, weights: FloatArray, centre: float, spread: float, mass: FloatArray
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import vector_kernel
 from qmixed.records import FloatArray
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -35,7 +35,7 @@ def _polynomial() -> FloatArray:
 _TERMS = _polynomial()
 
 
-@kernel
+@vector_kernel
 def tail_moments(x: Any) -> tuple[Any, Any, Any]:
     """Return the integrals of ``u**k * exp(-x u - u**2 / 2)`` over u > 0 for k = 0, 1, 2.
 

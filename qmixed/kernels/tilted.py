@@ -2,14 +2,14 @@
 
 import math
 
-from qmixed.kernels.jit import kernel
+from qmixed.kernels.jit import bare_kernel
 from qmixed.kernels.normal_tail import LOG_ROOT_TWO_PI, tail_moments
 
 # Beyond this many standard deviations the kink has no effect in double precision.
 _FAR = 9.0
 
 
-@kernel
+@bare_kernel
 def tilted_moments(mean: float, variance: float, tau: float) -> tuple[float, float, float]:
     """Return the log mass, mean and variance of ``N(e; mean, variance) * exp(-check_loss(e, tau))``.
 
