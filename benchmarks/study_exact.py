@@ -1,8 +1,8 @@
 """Bias, error and coverage of `lqmm(method="exact")`, beside `gs` and GPBoost.
 
-Run as ``python -m benchmarks.study_exact [--samples N] [--gpboost-samples N]``. The model is
-y = 1 + x + z + u + e, with x uniform on (0, 2), z a binary property of the group and var(u) = 4. In the
-heteroscedastic designs e is multiplied by 1 + x / 2.
+Run as ``python -m benchmarks.study_exact [--samples N] [--gpboost-samples N] [--errors LAW ...]``.
+The model is y = 1 + x + z + u + e, with x uniform on (0, 2), z a binary property of the group and
+var(u) = 4. In the heteroscedastic designs e is multiplied by 1 + x / 2.
 """
 
 import argparse
@@ -95,9 +95,12 @@ def main() -> None:
     parser.add_argument(
         "--gpboost-samples", type=int, default=100, help="GPBoost fits only the first so many"
     )
+    parser.add_argument("--errors", nargs="+", choices=list(LAWS), default=list(LAWS))
     options = parser.parse_args()
     shared = min(options.samples, options.gpboost_samples)
-    designs = [Design(*shape, errors, tau) for shape in SHAPES for errors in LAWS for tau in QUANTILES]
+    designs = [
+        Design(*shape, errors, tau) for shape in SHAPES for errors in options.errors for tau in QUANTILES
+    ]
     try:
         fit_gpboost(designs[0].simulate(0), 0.5)
     except MissingPeer as missing:
