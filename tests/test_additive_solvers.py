@@ -11,11 +11,11 @@ from benchmarks.additive_data import paper_sample
 from qmixed import covariance
 from qmixed.design.smooths import layout_of
 from qmixed.kernels.additive import best_step
-from qmixed.solvers.additive_modes import Zone, find_modes
-from qmixed.solvers.additive_problem import quantiles
-from qmixed.solvers.aqmm import fit_laplace, fit_twostep
-from qmixed.solvers.bordered import Equations, Problem, Variances
-from qmixed.solvers.normal_additive import fit_normal, solve_normal
+from qmixed.solvers.additive.bordered import Equations, Problem, Variances
+from qmixed.solvers.additive.modes import Zone, find_modes
+from qmixed.solvers.additive.normal import fit_normal, solve_normal
+from qmixed.solvers.additive.problem import quantiles
+from qmixed.solvers.additive.solver import fit_laplace, fit_twostep
 from qmixed.solvers.smoothed_loss import smoothed_loss, smoothed_score
 
 ROOT = np.array([[1.2, 0.3], [0.3, 0.7]])

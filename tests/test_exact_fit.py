@@ -13,9 +13,9 @@ from qmixed import covariance
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.laplace import check_loss
 from qmixed.records import Rows, Sample
-from qmixed.solvers.bfgs import Bfgs
-from qmixed.solvers.exact import ExactControl, fit_exact
-from qmixed.solvers.exact_likelihood import exact_loglike
+from qmixed.solvers.exact.bfgs import Bfgs
+from qmixed.solvers.exact.likelihood import exact_loglike
+from qmixed.solvers.exact.solver import ExactControl, fit_exact
 from qmixed.solvers.interior_point import solve_quantile_regression
 from tests.reference import cases, read_data
 

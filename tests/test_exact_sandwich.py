@@ -8,7 +8,7 @@ from scipy import stats
 
 from qmixed.inference.sandwich import exact_sandwich
 from qmixed.records import Rows
-from qmixed.solvers.exact_likelihood import exact_loglike
+from qmixed.solvers.exact.likelihood import exact_loglike
 from tests.test_exact_fit import fit, simulate
 
 

@@ -12,9 +12,9 @@ from scipy.stats import norm
 
 from qmixed.exceptions import InputError
 from qmixed.records import Rows, Sample
-from qmixed.solvers.glqmm import GLQMMControl, GLQMMSolver
-from qmixed.solvers.tweedie_mean import Predictors, fit_tweedie_mean
-from qmixed.solvers.working_correlation import SMALLEST_EIGENVALUE, STRUCTURES
+from qmixed.solvers.panel.solver import GLQMMControl, GLQMMSolver
+from qmixed.solvers.panel.tweedie_mean import Predictors, fit_tweedie_mean
+from qmixed.solvers.panel.working_correlation import SMALLEST_EIGENVALUE, STRUCTURES
 
 BETA = np.array([2.0, 0.6, -0.4])
 

@@ -15,9 +15,9 @@ from qmixed.inference.lqm_covariance import kernel_sandwich, nid_covariance
 from qmixed.laplace import check_loss
 from qmixed.records import Rows, Sample
 from qmixed.solvers import interior_point
+from qmixed.solvers.independent.search import LQMControl, fit_lqm_search
+from qmixed.solvers.independent.solver import LQMSolver
 from qmixed.solvers.interior_point import solve_quantile_regression
-from qmixed.solvers.lqm import LQMSolver
-from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
 from qmixed.solvers.poisson import fit_poisson
 from tests.reference import read_data
 

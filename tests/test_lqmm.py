@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 import qmixed as qm
 from qmixed import covariance, quadrature
 from qmixed.kernels import grid_likelihood, grid_search
-from qmixed.solvers import grid
+from qmixed.solvers.grid import solver as grid
 from tests.models import assert_same_fit, make_data
 from tests.reference import cases, read_data
 

@@ -9,8 +9,8 @@ import qmixed as qm
 from benchmarks.study_nonlinear import SCENARIOS, SOYBEAN_FIXED, TABLE_5, geraci_sample
 from qmixed import covariance
 from qmixed.laplace import check_loss
-from qmixed.solvers import nlqmm_start
-from qmixed.solvers.normal_nlme import fit_normal_nlme
+from qmixed.solvers.nonlinear import start as nlqmm_start
+from qmixed.solvers.nonlinear.normal import fit_normal_nlme
 from tests.reference import cases, read_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::qmixed.BoundaryWarning")

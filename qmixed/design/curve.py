@@ -122,7 +122,7 @@ def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> t
 
 @saveable
 class ExpressionCurve:
-    """A function of parameters and covariates; see `qmixed.solvers.mixed_curve.Curve`.
+    """A function of parameters and covariates; see `qmixed.solvers.nonlinear.mixed_curve.Curve`.
 
     Attributes
     ----------

@@ -9,7 +9,7 @@ from qmixed.covariance import symmetric_root
 from qmixed.exceptions import EstimationError
 from qmixed.inference.lqm_covariance import ScoreDesign
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
-from qmixed.solvers.jittering import Jitter, canonical_order
+from qmixed.solvers.independent.jittering import Jitter, canonical_order
 from qmixed.solvers.poisson import row_offsets
 
 # With fewer rows than this behind the density, intervals cover far less than they claim.

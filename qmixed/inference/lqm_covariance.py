@@ -9,7 +9,7 @@ import numpy as np
 from qmixed.exceptions import EstimationError
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample, Solver
 from qmixed.solvers.bandwidth import hall_sheather
-from qmixed.solvers.lqm_search import observation_weights
+from qmixed.solvers.independent.search import observation_weights
 
 _FEW_CLUSTERS = 30
 _FEW_ROWS_IN_TAIL = 5

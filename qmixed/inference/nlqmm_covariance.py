@@ -8,9 +8,9 @@ import numpy as np
 
 from qmixed.exceptions import InputError
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
-from qmixed.solvers.effect_sampler import settled_chains
-from qmixed.solvers.em_step import Stepper
-from qmixed.solvers.mixed_curve import MixedCurve, balanced_root
+from qmixed.solvers.nonlinear.effect_sampler import settled_chains
+from qmixed.solvers.nonlinear.em_step import Stepper
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root
 
 _SCORE_DRAWS, _CURVATURE_DRAWS = 1200, 400
 # The curvature is a difference of scores this many rough standard errors to either side.

@@ -10,8 +10,8 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
-from qmixed.solvers.exact_gaussian import GaussianGuide
-from qmixed.solvers.exact_problem import StandardProblem
+from qmixed.solvers.exact.gaussian import GaussianGuide
+from qmixed.solvers.exact.problem import StandardProblem
 
 _FEW_GROUPS = 30
 # Steps for the curvature, in standard errors. That of the fixed effects spans a 95% interval: the curvature

@@ -20,10 +20,10 @@ from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import Effects, Estimate, FloatArray, Note, Rows, Sample, Solver, saveable
 from qmixed.results.aqmm import AQMMProcess, AQMMResults
-from qmixed.solvers.additive_problem import Layout
-from qmixed.solvers.additive_start import STARTS, StartChoice
-from qmixed.solvers.aqmm import fit_laplace, fit_twostep
-from qmixed.solvers.aqmm_control import R_OPTIMIZERS, AQMMControl
+from qmixed.solvers.additive.control import R_OPTIMIZERS, AQMMControl
+from qmixed.solvers.additive.problem import Layout
+from qmixed.solvers.additive.solver import fit_laplace, fit_twostep
+from qmixed.solvers.additive.start import STARTS, StartChoice
 from qmixed.solvers.linear_predictor import best_linear_predictor
 
 _METHODS = {

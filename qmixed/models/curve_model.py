@@ -21,8 +21,8 @@ from qmixed.exceptions import InputError, suggestion
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows
-from qmixed.solvers.mixed_curve import MixedCurve
-from qmixed.solvers.nonlinear_quantile import share_of_constant_loss, usable_start
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve
+from qmixed.solvers.nonlinear.nlrq import share_of_constant_loss, usable_start
 
 
 def _by_name(start: Any) -> dict[Any, Any] | None:

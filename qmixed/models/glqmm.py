@@ -17,8 +17,8 @@ from qmixed.models import checks
 from qmixed.models.log_linear import LogLinearModel
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Rows, saveable
 from qmixed.results.glqmm import GLQMMResults
-from qmixed.solvers.glqmm import GLQMMControl, GLQMMSolver, share_of_zeros
-from qmixed.solvers.working_correlation import STRUCTURES
+from qmixed.solvers.panel.solver import GLQMMControl, GLQMMSolver, share_of_zeros
+from qmixed.solvers.panel.working_correlation import STRUCTURES
 
 _NEEDS_ORDER = ("stationary", "ar1")
 _OUTLYING_EFFECT = 20

@@ -10,7 +10,7 @@ from qmixed.exceptions import InputError
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, Rows
-from qmixed.solvers.lqm_search import observation_weights
+from qmixed.solvers.independent.search import observation_weights
 from qmixed.solvers.poisson import fit_poisson, row_offsets
 
 

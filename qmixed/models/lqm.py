@@ -12,8 +12,8 @@ from qmixed.inference.lqm_covariance import kernel_sandwich, nid_covariance
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import AnalyticCovariance, Estimate, Note, saveable
-from qmixed.solvers.lqm import LQMSolver, distance_from_minimum
-from qmixed.solvers.lqm_search import LQMControl, observation_weights, weighted_least_squares
+from qmixed.solvers.independent.search import LQMControl, observation_weights, weighted_least_squares
+from qmixed.solvers.independent.solver import LQMSolver, distance_from_minimum
 
 # How many standard errors short of the minimum a search may stop without a remark, and without a warning.
 _NOTICEABLE_SHORTFALL = 1.0

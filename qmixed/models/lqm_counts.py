@@ -15,8 +15,8 @@ from qmixed.inference.jitter_covariance import jitter_covariance
 from qmixed.models.log_linear import LogLinearModel
 from qmixed.models.lqm import describe_method, read_control, shortfall_notes
 from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Estimate, FloatArray, Note, saveable
-from qmixed.solvers.jittering import Jitter, JitterSolver
-from qmixed.solvers.lqm import distance_from_minimum
+from qmixed.solvers.independent.jittering import Jitter, JitterSolver
+from qmixed.solvers.independent.solver import distance_from_minimum
 
 MAX_COPIES = 100_000
 

@@ -19,9 +19,11 @@ from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import AnalyticCovariance, Estimate, Note, Sample, Solver, saveable
 from qmixed.results.lqmm import LQMMResults
-from qmixed.solvers.exact import ExactControl, fit_exact
-from qmixed.solvers.exact_likelihood import exact_loglike
-from qmixed.solvers.grid import (
+from qmixed.solvers.exact.likelihood import exact_loglike
+from qmixed.solvers.exact.solver import ExactControl, fit_exact
+from qmixed.solvers.grid.check import grid_failure_notes
+from qmixed.solvers.grid.control import LQMMControl
+from qmixed.solvers.grid.solver import (
     NODE_VARIANCE,
     GridModel,
     GridReplicates,
@@ -29,9 +31,7 @@ from qmixed.solvers.grid import (
     grid_loglike,
     least_squares,
 )
-from qmixed.solvers.grid_check import grid_failure_notes
-from qmixed.solvers.grid_control import LQMMControl
-from qmixed.solvers.lqm_search import LQMControl, fit_lqm_search
+from qmixed.solvers.independent.search import LQMControl, fit_lqm_search
 
 _METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
 

@@ -15,9 +15,9 @@ from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
 from qmixed.models.curve_model import CurveModel, describe_formulas
 from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, saveable
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
-from qmixed.solvers.gauss_newton import mode_descent
-from qmixed.solvers.mixed_curve import balanced_root, is_undetermined
-from qmixed.solvers.nlqmm import LaplaceControl, NLQMMSolver, SAEMControl
+from qmixed.solvers.nonlinear.gauss_newton import mode_descent
+from qmixed.solvers.nonlinear.mixed_curve import balanced_root, is_undetermined
+from qmixed.solvers.nonlinear.solver import LaplaceControl, NLQMMSolver, SAEMControl
 
 #: The most rows times chains times parameters of the curve that `saem` and `mcem` hold at once.
 MAX_CHAIN_CELLS = 10**8

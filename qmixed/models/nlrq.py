@@ -9,8 +9,8 @@ from qmixed.design.nonlinear import table_and_formula
 from qmixed.inference.lqm_covariance import kernel_sandwich
 from qmixed.models.curve_model import CurveModel
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Sample, saveable
-from qmixed.solvers.mixed_curve import MixedCurve, is_undetermined, require_determined
-from qmixed.solvers.nonlinear_quantile import fit_nlrq
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, is_undetermined, require_determined
+from qmixed.solvers.nonlinear.nlrq import fit_nlrq
 
 
 @saveable

@@ -6,7 +6,7 @@ import pandas as pd
 from qmixed.records import saveable
 from qmixed.results.fit import Results
 from qmixed.results.summary import Table, number
-from qmixed.solvers.tweedie_mean import MeanFit
+from qmixed.solvers.panel.tweedie_mean import MeanFit
 
 _LAGS_SHOWN = 5
 

@@ -8,7 +8,7 @@ from qmixed.exceptions import UnavailableError, check_choice
 from qmixed.records import Effects, FloatArray, saveable
 from qmixed.results.fit import Results
 from qmixed.results.summary import number
-from qmixed.solvers.exact_likelihood import conditional_effects
+from qmixed.solvers.exact.likelihood import conditional_effects
 
 
 @saveable

@@ -1,0 +1,1 @@
+"""Additive quantile mixed models: `laplace` and `twostep`."""

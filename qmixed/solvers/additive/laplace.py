@@ -1,0 +1,121 @@
+"""The loop over omega of the paper's algorithm, and the order in which it fixes the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmixed.laplace import check_loss
+from qmixed.records import FloatArray
+from qmixed.solvers.additive.bordered import Modes, Problem, Variances
+from qmixed.solvers.additive.control import AQMMControl
+from qmixed.solvers.additive.modes import LossFit, Zone, find_modes
+from qmixed.solvers.additive.problem import Standardised
+from qmixed.solvers.additive.stages import Search
+
+# In standard errors: up to the first the paper's slopes stand, and from the second they are replaced.
+_TRUSTED, _REFUTED = 2.0, 3.0
+
+
+@dataclass(frozen=True)
+class Path:
+    """The end of a loop over omega: coefficients, shape (P,), residuals, shape (n,), and every omega."""
+
+    coefficients: FloatArray
+    residuals: FloatArray
+    omegas: list[float]
+    converged: bool
+
+
+def shrink_omega(
+    problem: Problem,
+    y: FloatArray,
+    zone: Zone,
+    roots: FloatArray,
+    start: FloatArray,
+    control: AQMMControl,
+    search: Search,
+) -> Path:
+    """Follow the coefficients from `start` while omega shrinks, until the log-likelihood per row settles.
+
+    `problem` has no effects by group. `roots` are as in `Variances.smooths`; columns with a root of zero
+    are left out.
+    """
+    tau, density, shrink = zone.tau, zone.share / zone.omega, control.beta
+    variances, spread = Variances(np.empty((0, 0)), roots), roots @ problem.membership
+    white = np.divide(start, spread, out=np.zeros_like(start), where=spread > 0)
+    start = np.where(problem.penalised > 0, white * spread, start)
+    # The scale of the Laplace law with this density at its quantile, which outliers cannot inflate.
+    enough = control.LL_tol * problem.n_rows * tau * (1 - tau) / density
+
+    def solve(zone: Zone, guess: Modes) -> tuple[Modes, FloatArray, float]:
+        search.tick()
+        modes, residuals = find_modes(problem, y, zone, variances, guess, 0.1 * enough / density)
+        loss = problem.row_weights @ check_loss(residuals, tau)
+        return modes, residuals, float(loss + density * modes.white @ modes.white / 2)
+
+    modes, residuals, value = solve(zone, Modes(start, np.empty((len(problem.weights), 0)), white))
+    previous, omegas, settled = modes, [zone.omega], False
+    while not settled and len(omegas) <= search.max_rounds:
+        zone = Zone.centred(tau, zone.omega * shrink, zone.share * shrink)
+        omegas.append(zone.omega)
+        # The solution is piecewise linear in omega, so the last move foretells the next.
+        guess, previous, before = previous.toward(modes, 1 + shrink), modes, value
+        modes, residuals, value = solve(zone, guess)
+        # Scaled, so that gentler shrinking does not stop sooner.
+        settled = abs(before - value) <= 2 * (1 - shrink) * enough
+        if (
+            control.check_theta
+            and np.abs(modes.coefficients - previous.coefficients).max() > control.theta_tol
+        ):
+            settled = False
+        settled = settled or bool(zone.omega < 1e-9 * omegas[0])
+    return Path(modes.coefficients, residuals, omegas, settled)
+
+
+def _share_replaced(data: Standardised, gap: FloatArray, fits: tuple[LossFit, ...]) -> float:
+    """Return how far to move the slopes across `gap`, from 0 to 1, by its largest size in standard errors."""
+    slopes = np.flatnonzero(data.slopes)
+    loadings = data.whitener[:, slopes]
+    cov = sum(fit.working.dispersion * fit.working.equations.coefficient_cov for fit in fits)
+    errors = np.sqrt(np.einsum("ja,ab,jb->j", loadings, np.asarray(cov)[np.ix_(slopes, slopes)], loadings))
+    sizes = np.abs(loadings @ gap[slopes])[errors > 0] / errors[errors > 0]
+    return float(np.interp(sizes.max(initial=0), [_TRUSTED, _REFUTED], [0, 1]))
+
+
+def sharpen(
+    data: Standardised,
+    fixed: Modes,
+    centre: LossFit,
+    departure: LossFit,
+    control: AQMMControl,
+    search: Search,
+) -> tuple[LossFit, list[Path], float]:
+    """Take `departure` to the exact check loss, with the slopes of the linear terms that the paper gives.
+
+    The paper finds them while the modes stay at `fixed`, and moves the modes only afterwards. That
+    biases a slope whose covariate goes with a change in a curve's shape, however large the sample, so the
+    slopes of `departure`, found together with the modes, take over when they clearly differ.
+
+    Returns
+    -------
+    fit : LossFit
+    paths : list of Path
+        The loop for the slopes, and the loop for the intercept and the curves.
+    replaced : float
+        0 if the slopes are the paper's, 1 if they are those of `departure`.
+    """
+    problem, zone, joint = data.problem.without_effects(), departure.zone, departure.modes.coefficients
+    roots = departure.working.variances.smooths
+    # Like those of `departure`, the coefficients are counted from those of `centre`.
+    kept = np.where(problem.penalised > 0, fixed.coefficients, centre.modes.coefficients)
+    y = data.y - data.problem.fitted(kept, fixed.effects)
+    first = shrink_omega(problem, y, zone, np.zeros_like(roots), joint, control, search)
+    replaced = _share_replaced(data, joint - first.coefficients, (centre, departure))
+    held = data.slopes * (first.coefficients + replaced * (joint - first.coefficients))
+
+    y = departure.residuals + problem.C @ (joint - held)
+    last = shrink_omega(problem.holding(data.slopes), y, zone, np.append(roots, 0), joint, control, search)
+    modes = replace(departure.modes, coefficients=last.coefficients + held)
+    return replace(departure, modes=modes, residuals=last.residuals), [first, last], replaced

@@ -1,0 +1,1 @@
+"""The linear quantile mixed model by its true likelihood."""

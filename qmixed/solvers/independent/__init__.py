@@ -1,0 +1,1 @@
+"""Linear quantiles and jittered counts, without random effects."""

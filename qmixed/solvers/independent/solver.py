@@ -1,0 +1,67 @@
+"""Linear quantile regression for independent data, by the method that the options name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed.laplace import check_loss
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
+from qmixed.solvers.independent.search import (
+    LQMControl,
+    gradient_search,
+    laplace_estimate,
+    observation_weights,
+)
+from qmixed.solvers.interior_point import solve_quantile_regression
+
+
+def fit_linear_quantile(
+    X: FloatArray,
+    y: FloatArray,
+    weights: FloatArray,
+    tau: float,
+    control: LQMControl,
+    start: FloatArray | None = None,
+) -> tuple[FloatArray, OptimizerRecord]:
+    """Return the coefficients, shape (p,), and how they were found. The exact method needs no `start`."""
+    if control.method != "exact":
+        return gradient_search(X, y, weights, tau, control, start)
+    solution = solve_quantile_regression(X, y, tau, weights)
+    message = (
+        "The duality gap closed."
+        if solution.converged
+        else "The duality gap did not close; transform the response or remove its most extreme values."
+    )
+    return solution.params, OptimizerRecord("exact", solution.converged, solution.iterations, message)
+
+
+@saveable
+@dataclass(frozen=True)
+class LQMSolver:
+    """Minimises ``sum(w * check_loss(y - X b))``, which maximises the asymmetric Laplace likelihood."""
+
+    control: LQMControl
+    start: FloatArray | None = None
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        weights = observation_weights(sample)
+        found = fit_linear_quantile(sample.X, sample.y, weights, tau, self.control, self.start)
+        return laplace_estimate(sample, tau, *found)
+
+
+def distance_from_minimum(
+    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, params: FloatArray
+) -> float:
+    """Return roughly how many standard errors separate `params` from the minimum of the check loss.
+
+    It is the root of the asymmetric Laplace likelihood ratio. The scale comes from the median loss, which
+    under that law is ``scale * log(2)``, so that outliers cannot hide a poor fit.
+    """
+    losses = check_loss(y - X @ solve_quantile_regression(X, y, tau, weights).params, tau)
+    excess = weights @ (check_loss(y - X @ params, tau) - losses) * weights.sum() / (weights @ weights)
+    scale = np.median(losses) / np.log(2)
+    if scale < 1e-9 * np.abs(y - np.median(y)).mean():
+        scale = max(losses.mean(), 1e-9 * np.abs(y - np.median(y)).mean())
+    return float(np.sqrt(2 * max(excess, 0) / scale))

@@ -1,0 +1,1 @@
+"""Quantiles along a curve: `nlrq`, `laplace`, `saem` and `mcem`."""

@@ -1,0 +1,126 @@
+"""The nonlinear quantile mixed model by smoothing and a Laplace approximation."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from qmixed import covariance, threads
+from qmixed.exceptions import EstimationError
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from qmixed.solvers.nonlinear.gauss_newton import coefficient_descent, least_omega, mode_descent
+from qmixed.solvers.nonlinear.mixed_curve import (
+    MixedCurve,
+    balanced_root,
+    group_products,
+    per_row,
+    undetermined_notes,
+)
+from qmixed.solvers.nonlinear.start import find_start
+from qmixed.solvers.smoothed_loss import initial_omega, laplace_loglik, smoothed_curvature
+
+
+def fit_laplace(
+    sample: Sample,
+    tau: float,
+    *,
+    model: MixedCurve,
+    structure: str,
+    start: FloatArray,
+    initialize: str | None = "nlrq",
+    cov_re: FloatArray | None = None,
+    scale: float | None = None,
+    shrink: float = 0.2,
+    tolerance: float = 1e-5,
+    max_iter: int = 500,
+    verbose: bool = False,
+) -> Estimate:
+    """Maximise equation 14 of Geraci (2019), Computational Statistics and Data Analysis 136, 30-46.
+
+    As in its Appendix A, the modes of the effects and their Hessian are found before the loop and after it,
+    and are held while omega is multiplied by `shrink`. With them held, the maximum has three parts: the
+    coefficients minimise the smoothed loss; the covariance is the second moment of the modes, projected on
+    `structure`; and the scale is the loss divided by ``N - M q / 2``, for N rows and M groups of q effects.
+
+    The estimate has no `llf`: equation 14 at the last modes falls without bound as omega shrinks. Its values
+    with the modes held are in ``optimizer.details``, and ``extra["effects"]`` has the last modes.
+    """
+    n_rows, n_groups, q = sample.row_weights.sum(), sample.group_weights.sum(), sample.Z.shape[1]
+    free_rows = n_rows - n_groups * q / 2
+    if free_rows <= 0:
+        raise EstimationError(
+            f"With {q} random effects the Laplace approximation needs more than {q / 2:g} rows per group on "
+            "average. Use fewer random effects, or method='saem'."
+        )
+    first = find_start(sample, model, tau, structure, start, initialize)
+    first = first if cov_re is None else replace(first, cov_re=cov_re)
+    omega, root = initial_omega(first.residuals, tau), balanced_root(first.cov_re)
+    # On the parabola the error has the variance omega * scale, so these modes shrink as in the normal fit.
+    first_scale = scale or first.variance / omega
+    modes = mode_descent(sample, model, tau, first.params, root, first_scale, first.effects)
+    modes.run(omega, 1e-10, 100)
+    effects = modes.points @ root.T
+    cov_re = covariance.project(structure, (effects.T * sample.group_weights) @ effects / n_groups)
+
+    # log |cov_re H / first_scale| summed over groups, in terms that stay finite when a variance is zero.
+    jacobian = model.jacobians(sample.rows, first.params, per_row(sample, effects))[1] @ root
+    curved = jacobian * smoothed_curvature(modes.residuals, tau, omega)[:, None] / first_scale
+    held = sample.group_weights @ np.linalg.slogdet(group_products(sample, curved, jacobian) + np.eye(q))[1]
+    moments = covariance.project(structure, (modes.points.T * sample.group_weights) @ modes.points / n_groups)
+    held += n_groups * np.log(np.maximum(np.linalg.eigvalsh(moments), 1e-12)).sum()
+
+    descent = coefficient_descent(sample, model, tau, first.params, effects)
+    floor = least_omega(sample.y, modes.residuals)
+    omegas: list[float] = []
+    logliks: list[float] = []
+    path = []
+    converged, scale = False, first_scale
+    while len(logliks) < max_iter and not converged:
+        omega = max(omega * shrink, floor) if omegas else omega
+        solved = descent.run(omega, max(tolerance / free_rows / 10, 1e-13), 50)
+        loss = float(descent.objective(descent.residuals, descent.points, omega)[0])
+        if not loss > 0:
+            raise EstimationError(
+                "The curve passes through every observation, so there is no error to model."
+            )
+        scale = loss / free_rows
+        log_determinant = held + n_groups * q * np.log(first_scale / scale)
+        logliks.append(laplace_loglik(loss, n_groups * q * scale, log_determinant, n_rows, tau))
+        omegas.append(omega)
+        path.append(descent.points[0])
+        converged = solved and len(logliks) > 1 and abs(logliks[-1] - logliks[-2]) < tolerance
+        if verbose and not threads.in_worker():
+            print(
+                f"round {len(logliks)}: omega {omega:.3g}, log-likelihood {logliks[-1]:.6f}", file=sys.stderr
+            )
+
+    beta, root = descent.points[0], balanced_root(cov_re)
+    # The modes pass the curve through up to q rows per group. Centring the parabola on zero, a shift far
+    # below any error, leaves each on the side to which it pulls, so the share of negative residuals is fair.
+    omega = max(omega, 1e-4 * scale)
+    modes = mode_descent(
+        replace(sample, y=sample.y + omega * (tau - 0.5)), model, tau, beta, root, scale, effects
+    )
+    modes.run(omega, 1e-9, 60)
+    effects = modes.points @ root.T
+    message = f"The log-likelihood changed by less than {tolerance:g}."
+    if not converged:
+        message = (
+            f"The log-likelihood was still changing after {max_iter} rounds. Raise max_iter, or lower beta."
+        )
+    details = {"params": np.array(path), "omega": np.array(omegas), "loglik": np.array(logliks)}
+    return Estimate(
+        tau,
+        beta,
+        cov_re,
+        scale,
+        None,
+        len(beta) + covariance.n_parameters(structure, q) + 1,
+        OptimizerRecord(
+            "laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details
+        ),
+        {"effects": effects},
+        first.notes + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),
+    )

@@ -1,0 +1,134 @@
+"""Maximum likelihood for the nonlinear quantile mixed model, by SAEM or by Monte Carlo EM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed import covariance, threads
+from qmixed.exceptions import EstimationError
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from qmixed.solvers.nonlinear.effect_sampler import Chains
+from qmixed.solvers.nonlinear.em_step import Stepper
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermined_notes
+from qmixed.solvers.nonlinear.normal import effect_units
+from qmixed.solvers.nonlinear.start import Start, find_start
+
+# After the burn-in, Monte Carlo EM multiplies its sweeps per iteration by this, up to the limit.
+_GROWTH, _MOST_SWEEPS = 1.15, 200
+_CONSECUTIVE = 3
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long to run; `qmixed.solvers.nonlinear.solver.SAEMControl` explains the fields."""
+
+    max_iter: int
+    burn_in: int
+    n_chains: int
+    precision: float
+    se_precision: float
+    memory: bool
+
+
+def _open_start(sample: Sample, model: MixedCurve, tau: float, structure: str, first: Start) -> FloatArray:
+    """Lift the start off the boundary, which EM leaves only slowly."""
+    units = effect_units(sample, model.jacobians(sample.rows, first.params)[1], structure)
+    variances = np.diag(first.cov_re)
+    floor = 0.1 * units**2 * first.scale**2 / (tau * (1 - tau))
+    return 0.95 * first.cov_re + np.diag(np.maximum(0.05 * variances, floor))
+
+
+def fit_saem(
+    sample: Sample,
+    tau: float,
+    *,
+    model: MixedCurve,
+    structure: str,
+    start: FloatArray,
+    schedule: Schedule,
+    seed: int,
+    initialize: str | None = "nlme",
+    cov_re: FloatArray | None = None,
+    scale: float | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Maximise the likelihood of asymmetric Laplace errors around a curve with normal random effects.
+
+    The scheme is that of Galarza, Castro, Louzada and Lachos (2020), Statistical Papers 61, 1281-1307: full
+    steps during the burn-in, then steps of length 1 / k. Without ``schedule.memory`` the steps stay full and
+    the Monte Carlo sample grows. The search ends when, three times running, every parameter has changed by
+    less than `precision` of its size or `se_precision` of its standard error. See `em_step` for the steps.
+
+    The estimate has no `llf`, for which see `Chains.integrate`; ``extra["effects"]`` has the posterior means.
+    """
+    first = find_start(sample, model, tau, structure, start, initialize)
+    cov_re = _open_start(sample, model, tau, structure, first) if cov_re is None else cov_re
+    scale = first.scale if scale is None else scale
+    rng = np.random.default_rng(seed)
+    method = "saem" if schedule.memory else "mcem"
+    chains = Chains(sample, model, tau, first.params, cov_re, scale, first.effects, schedule.n_chains, rng)
+    with threads.progress_bar(schedule.max_iter, f"{method} at tau={tau:g}", progress) as bar:
+        trace, converged = _iterate(chains, structure, schedule, bar.update)
+
+    message = "Every parameter met a stopping rule three times running."
+    if not converged:
+        message = (
+            f"The stopping rules were not met in {schedule.max_iter} iterations. If plot_trace() is flat, "
+            "what is left is Monte Carlo noise. Raise MaxIter or M."
+        )
+    effects = chains.mean @ chains.root.T
+    details = {"trace": trace, "burn_in": schedule.burn_in}
+    used = first.record() | {"cov_re": cov_re, "scale": scale}
+    return Estimate(
+        tau,
+        chains.beta,
+        covariance.project(structure, chains.root @ chains.root.T),
+        float(chains.scale),
+        None,
+        trace.shape[1],
+        OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
+        {"effects": effects},
+        first.notes + undetermined_notes(sample, model, start, chains.beta, per_row(sample, effects)),
+    )
+
+
+def _iterate(
+    chains: Chains, structure: str, schedule: Schedule, tick: Callable[[], object]
+) -> tuple[FloatArray, bool]:
+    """Return the parameters at the start and after each iteration, and whether they converged."""
+
+    def parameters() -> FloatArray:
+        free = covariance.to_parameters(structure, chains.root @ chains.root.T)
+        return np.concatenate([chains.beta, free, [chains.scale]])
+
+    stepper = Stepper(chains, structure)
+    trace, averaged, n_sweeps, streak = [parameters()], stepper.average_scores(1), 1.0, 0
+    least_scale = 1e-9 * chains.scale
+    for iteration in range(1, schedule.max_iter + 1):
+        settled = max(iteration - schedule.burn_in, 0)
+        if settled and not schedule.memory:
+            n_sweeps = min(_GROWTH * n_sweeps, _MOST_SWEEPS)
+        # The curvature only shapes the steps, so it need not be fresh once they are small.
+        refresh = iteration <= 20 or iteration % (10 if settled else 2) == 0
+        scores = stepper.average_scores(round(n_sweeps), 0.5 if refresh else 0.0)
+        averaged = averaged.towards(scores, 1 / max(settled, 5) if schedule.memory else 0.2)
+        moved = stepper.step(scores, 1 / settled if settled and schedule.memory else 1.0)
+        chains.adapt(1 / max(settled, 1))
+        if not chains.scale > least_scale:
+            raise EstimationError(
+                "The scale fell to zero: the random effects can pass the curve through every observation. "
+                "Use fewer random effects."
+            )
+        trace.append(parameters())
+        tick()
+        if settled % 10 == 1:
+            errors = stepper.standard_errors(averaged)
+        if settled:
+            allowed = np.maximum(schedule.precision * np.abs(trace[-2]), schedule.se_precision * errors)
+            streak = streak + 1 if moved and (np.abs(trace[-1] - trace[-2]) <= allowed).all() else 0
+            if streak == _CONSECUTIVE:
+                break
+    return np.array(trace), streak == _CONSECUTIVE

@@ -1,0 +1,1 @@
+"""Generalized linear mixed quantile regression for panel counts."""
