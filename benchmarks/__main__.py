@@ -1,10 +1,14 @@
-"""Runs the benchmarks of all models, and writes their tables into docs/performance.md."""
+"""Runs the benchmarks of all models, and writes their tables into docs/performance.md.
+
+The studies, which run only when named, write into docs/accuracy.md.
+"""
 
 import argparse
 import platform
 import re
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -12,9 +16,12 @@ from benchmarks import scaling
 from benchmarks.harness import Comparison, MissingPeer, markdown_table
 from qmixed.threads import thread_count
 
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+PERFORMANCE, ACCURACY = (
+    Path(__file__).parents[1] / "docs" / f"{name}.md" for name in ("performance", "accuracy")
+)
 SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "startup")
 SIZE = ("exact", "additive")
+STUDIES = ("exact", "independent", "nonlinear", "additive", "glqmm")
 
 
 def _figure(value: float) -> str:
@@ -51,9 +58,9 @@ def speed_table(name: str) -> str | None:
     return markdown_table(["Work", "Against", "qmixed (s)", "Peer (s)", "Ratio", "Target"], rows)
 
 
-def size_table(name: str) -> str:
-    """Run in a process of its own, whose peak memory is what it reports."""
-    command = [sys.executable, "-m", f"benchmarks.size_{name}"]
+def output_of(script: str) -> str:
+    """Run a script in a process of its own, so that its peak memory and its warning filters are its own."""
+    command = [sys.executable, "-m", f"benchmarks.{script}"]
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.strip()
 
 
@@ -62,34 +69,38 @@ def machine() -> str:
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "pandas", "numba"))
     processor = named[1] if named else platform.processor()
-    return f"{processor}, {thread_count()} cores, {platform.system()}; Python {platform.python_version()}, {versions}."
+    hardware = f"{processor}, {thread_count()} cores, {platform.system()}"
+    return f"{hardware}; Python {platform.python_version()}, {versions}."
 
 
-def publish(section: str, text: str) -> None:
+def publish(page: Path, section: str, text: str) -> None:
     """Replace what stands between the page's two markers of `section`."""
     opening, closing = f"<!-- {section} -->", f"<!-- end {section} -->"
-    before, _, rest = PAGE.read_text().partition(opening)
-    PAGE.write_text(f"{before}{opening}\n\n{text}\n\n{rest[rest.index(closing) :]}")
+    before, _, rest = page.read_text().partition(opening)
+    page.write_text(f"{before}{opening}\n\n{text}\n\n{rest[rest.index(closing) :]}")
 
 
 def main() -> None:
     sections = {
-        **{name: lambda name=name: speed_table(name) for name in SPEED},
-        **{f"size-{name}": lambda name=name: size_table(name) for name in SIZE},
+        **{name: partial(speed_table, name) for name in SPEED},
+        **{f"size-{name}": partial(output_of, f"size_{name}") for name in SIZE},
         "scaling": scaling.table,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    studies = {f"study-{name}": partial(output_of, f"study_{name}") for name in STUDIES}
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections | studies)}")
     chosen = parser.parse_args().sections or list(sections)
-    if unknown := set(chosen) - set(sections):
+    if unknown := set(chosen) - set(sections | studies):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
     for section in chosen:
-        if (text := sections[section]()) is not None:
-            publish(section, text)
-            publish("machine", machine())
-            if section not in SPEED:
-                print(text, flush=True)
-    print(f"The tables are in {PAGE}.")
+        if (text := (sections | studies)[section]()) is None:
+            continue
+        page = ACCURACY if section in studies else PERFORMANCE
+        publish(page, section, text)
+        publish(page, "machine", machine())
+        if section not in SPEED:
+            print(text)
+        print(f"Wrote {section} into {page}.", flush=True)
 
 
 if __name__ == "__main__":

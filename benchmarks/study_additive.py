@@ -1,15 +1,6 @@
 """How well the additive estimators recover the true quantiles.
 
-Run as ``python -m benchmarks.study_additive [--samples N] [--tables NAME ...]``. The tables are:
-
-recorded
-    Level-1 errors on the cases recorded from R's aqmm, with R's own.
-designs
-    Errors on fresh samples, by the size of the groups and the law of the errors.
-coverage
-    Coverage of bootstrap intervals for a slope, and of the pointwise bands of a curve.
-tails
-    How far small groups pull the level-0 curve of a tail quantile toward the median.
+Run as ``python -m benchmarks.study_additive [--samples N] [--tables NAME ...]``.
 """
 
 import argparse
@@ -28,6 +19,12 @@ from tests import reference
 METHODS = ("laplace", "twostep")
 TAUS = (0.1, 0.5, 0.95)
 N_BOOT = 30
+TITLES = {
+    "recorded": "Level-1 root mean squared error on the cases recorded from R's aqmm",
+    "designs": "The same on fresh samples, by the size of the groups and the law of the errors",
+    "coverage": f"Coverage of 95% bootstrap intervals and pointwise bands; 100 x 10, {N_BOOT} replicates",
+    "tails": "How far small groups pull the level-0 curve of a tail quantile toward the median",
+}
 
 
 def rmse(first: object, second: object) -> float:
@@ -105,15 +102,13 @@ def tails(samples: int) -> str:
 
 def main() -> None:
     tables = {table.__name__: table for table in (recorded, designs, coverage, tails)}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=40, help="simulated samples a row")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", qm.BoundaryWarning)
     for name in arguments.tables:
-        print(tables[name](arguments.samples), end="\n\n", flush=True)
+        print(f"{TITLES[name]}:\n\n{tables[name](arguments.samples)}\n", flush=True)
 
 
 if __name__ == "__main__":

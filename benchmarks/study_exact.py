@@ -93,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument(
-        "--gpboost-samples", type=int, default=100, help="GPBoost fits only the first so many"
+        "--gpboost-samples", type=int, default=400, help="GPBoost fits only the first so many"
     )
     parser.add_argument("--errors", nargs="+", choices=list(LAWS), default=list(LAWS))
     options = parser.parse_args()
@@ -121,7 +121,7 @@ def main() -> None:
 
     start = ["Groups x rows", "Errors", "tau"]
     print(
-        f"{options.samples} samples a design; GPBoost on the first {shared}. "
+        f"{options.samples} samples a design, {shared} of them also fitted by GPBoost. "
         "Cells list the intercept, x, z and var(u); coverage is of the first three.\n"
     )
     print(

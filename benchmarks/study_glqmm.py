@@ -5,7 +5,6 @@ the truth is its own fit to the population.
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -81,16 +80,6 @@ def study(samples, tau, observation_effects, truth, n_bootstrapped, n_boot) -> t
     return overview, bias, [f"{100 * share:.0f}" for share in np.mean(bootstrap, axis=0)]
 
 
-def scaling(rng: np.random.Generator) -> str:
-    rows = []
-    for n_subjects in (1000, 10_000, 100_000):
-        data = population(n_subjects, rng)
-        started = time.process_time()
-        fit(data, 0.5, True)
-        rows.append([f"{n_subjects:,}", f"{time.process_time() - started:.2f}"])
-    return markdown_table(["Subjects", "CPU seconds"], rows)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=500)
@@ -121,7 +110,6 @@ def main() -> None:
     }
     for (title, header), table in zip(titles.items(), tables, strict=True):
         print(f"{title}:\n\n{markdown_table(['Effects', 'tau', *header], table)}\n")
-    print(f"Time of one fit:\n\n{scaling(rng)}")
 
 
 if __name__ == "__main__":

@@ -25,7 +25,6 @@ from .models.lqm_counts import LQMCounts as LQMCounts
 from .models.lqmm import LQMM as LQMM
 from .models.nlqmm import NLQMM as NLQMM
 from .models.nlrq import NLRQ as NLRQ
-from .models.nlrq import NLRQControl as NLRQControl
 from .results.aqmm import AQMMProcess as AQMMProcess
 from .results.aqmm import AQMMResults as AQMMResults
 from .results.bootstrap import Bootstrap as Bootstrap
@@ -41,7 +40,8 @@ from .solvers.additive.control import AQMMControl as AQMMControl
 from .solvers.exact.solver import ExactControl as ExactControl
 from .solvers.grid.control import LQMMControl as LQMMControl
 from .solvers.independent.search import LQMControl as LQMControl
-from .solvers.nonlinear.solver import LaplaceControl as LaplaceControl
-from .solvers.nonlinear.solver import SAEMControl as SAEMControl
+from .solvers.nonlinear.control import LaplaceControl as LaplaceControl
+from .solvers.nonlinear.control import NLRQControl as NLRQControl
+from .solvers.nonlinear.control import SAEMControl as SAEMControl
 from .solvers.panel.solver import GLQMMControl as GLQMMControl
 from .version import __version__ as __version__

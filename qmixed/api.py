@@ -178,7 +178,8 @@ def aqmm(
     Parameters
     ----------
     formula : str
-        Linear terms and smooths written as in mgcv: ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) + sex"``.
+        Linear terms and smooths written as in mgcv: ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) +
+        sex"``.
     knots : dict, optional
         Knots by covariate.
     method : {"laplace", "twostep"}
@@ -236,7 +237,10 @@ def glqmm(
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Open a fit written by ``save``. Predicting from it runs its formulas as code, so open only files you trust."""
+    """Open a fit written by ``save``.
+
+    Predicting from it runs its formulas as code, so open only files you trust.
+    """
     for name in _MODEL_MODULES:
         import_module(f"qmixed.models.{name}")  # This registers the classes that a file may hold.
     return storage.read(path)

@@ -1,14 +1,15 @@
 """The base of each model's frozen record of options."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from math import isfinite
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 
-from qmixed.exceptions import InputError, suggestion
+from qmixed.exceptions import InputError, check_choice, suggestion
+from qmixed.records import Note
 
 
 def check_number(name: str, value: Any, low: float = 0.0, high: float = np.inf, closed: bool = False) -> None:
@@ -37,19 +38,62 @@ def check_flag(name: str, value: Any) -> None:
 class Control:
     """Options of a search. Subclasses declare fields and check them in ``__post_init__``."""
 
-    @classmethod
-    def coerce(cls, control: "Control | Mapping[str, Any] | None") -> Self:
-        """Build the record from what the user passed as ``control=``."""
-        if control is None:
-            return cls()
-        if isinstance(control, cls):
-            return control
-        if not isinstance(control, Mapping):
-            raise InputError(f"control must be a dict or a {cls.__name__}, not a {type(control).__name__}.")
-        known = [option.name for option in fields(cls)]
-        for name in control:
-            if name not in known:
-                raise InputError(
-                    f"Unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}."
-                )
-        return cls(**control)
+
+C = TypeVar("C", bound=Control)
+
+
+def read_control(kind: type[C], control: Any) -> C:
+    """Build a record of this `kind` from what the user passed as ``control=``."""
+    if control is None:
+        return kind()
+    if isinstance(control, kind):
+        return control
+    if not isinstance(control, Mapping):
+        raise InputError(f"control must be a dict or a {kind.__name__}, not a {type(control).__name__}.")
+    known = [option.name for option in fields(kind)]
+    for name in control:
+        if name not in known:
+            raise InputError(
+                f"Unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}."
+            )
+    return kind(**control)
+
+
+def read_method(method: Any, control: Any, methods: Collection[str], default: str) -> tuple[str, Any]:
+    """Return the method, which as in R may stand in `control`, and the control without it."""
+    named = control.get("method") if isinstance(control, Mapping) else getattr(control, "method", None)
+    if isinstance(named, str) and named in methods:
+        if method not in (None, named):
+            raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
+        if isinstance(control, Mapping):
+            control = {name: value for name, value in control.items() if name != "method"}
+        return named, control
+    method = default if method is None else method
+    check_choice("method", method, methods)
+    return method, control
+
+
+@dataclass(frozen=True, kw_only=True)
+class PortedControl(Control):
+    """Accepts R's choices of optimiser, which have no effect here, so that a ported call runs."""
+
+    method: str | None = None
+    analytic: bool | None = None
+    REoptimizer: str | None = None
+    REcontrol: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("method", ("Nelder-Mead", "BFGS")), ("REoptimizer", ("nlm", "optim"))):
+            if getattr(self, name) is not None:
+                check_choice(f"The control's {name}", getattr(self, name), choices)
+        if self.analytic is not None:
+            check_flag("analytic", self.analytic)
+        if not isinstance(self.REcontrol, dict | None):
+            raise InputError(f"REcontrol must be a dict, not {self.REcontrol!r}.")
+
+
+def idle_option_notes(control: PortedControl) -> list[Note]:
+    """Name the options that were given but have no effect."""
+    given = [option.name for option in fields(PortedControl) if getattr(control, option.name) is not None]
+    message = f"R's choice of optimiser ({', '.join(given)}) has no effect: the searches are Newton's."
+    return [Note(message)] if given else []

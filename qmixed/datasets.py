@@ -7,12 +7,13 @@ import pandas as pd
 from qmixed.exceptions import check_choice
 
 _DESCRIPTIONS = {
-    "orthodont": "Distance (mm) from the pituitary to the pterygomaxillary fissure in 27 children at ages 8 to 14. "
-    "Potthoff and Roy (1964), Biometrika 51, 313-326; from the R package nlme.",
+    "orthodont": "Distance (mm) from the pituitary to the pterygomaxillary fissure in 27 children at ages "
+    "8 to 14. Potthoff and Roy (1964), Biometrika 51, 313-326; from the R package nlme.",
     "sleepstudy": "Reaction time (ms) of 18 subjects over 10 days of a sleep restriction study. "
     "Belenky et al. (2003), Journal of Sleep Research 12, 1-12; from the R package lme4.",
     "indometh": "Plasma concentration of indomethacin in 6 subjects after an injection. "
-    "Kwan et al. (1976), Journal of Pharmacokinetics and Biopharmaceutics 4, 255-280; from the R package datasets.",
+    "Kwan et al. (1976), Journal of Pharmacokinetics and Biopharmaceutics 4, 255-280; from the R package "
+    "datasets.",
     "soybean": "Leaf weight (g) per plant of two soybean varieties in 48 plots over three seasons. "
     "Davidian and Giltinan (1995), Nonlinear Models for Repeated Measurement Data; from the R package nlme.",
     "theoph": "Serum concentration of theophylline in 12 subjects after an oral dose. "

@@ -20,6 +20,11 @@ def error_variance(scale: float, tau: float) -> float:
     return scale**2 * (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
 
 
+def profile_loglike(scale: float, tau: float, n_rows: float) -> float:
+    """Return the log-likelihood of independent errors at its best scale, which is their mean check loss."""
+    return n_rows * (float(np.log(tau * (1 - tau) / scale)) - 1) if scale > 0 else np.inf
+
+
 def weighted_quantile(values: FloatArray, weights: FloatArray, tau: float) -> float:
     """Return the smallest value that minimises the weighted check loss."""
     return float(np.quantile(values, tau, weights=weights, method="inverted_cdf"))

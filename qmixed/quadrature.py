@@ -22,7 +22,10 @@ Line = tuple[FloatArray, FloatArray]
 
 @dataclass(frozen=True)
 class Grid:
-    """`nodes`, shape (k, q), and `weights`, shape (k,), that sum to one. A sparse grid has negative weights."""
+    """`nodes`, shape (k, q), and `weights`, shape (k,), that sum to one.
+
+    A sparse grid has negative weights.
+    """
 
     nodes: FloatArray
     weights: FloatArray
@@ -105,6 +108,6 @@ def grid(q: int, points: int, effect_law: str = "normal", rule: int = 1) -> Grid
     if rule in (1, 4) and product_size <= MAX_NODES:
         return _product([line(points)] * q)
     raise InputError(
-        f"The quadrature grid for {q} random effects at nK={points} has more than {MAX_NODES:,} nodes, the limit. "
-        "Lower nK, use fewer effects or a sparse rule (2 or 3), or use method='exact'."
+        f"The quadrature grid for {q} random effects at nK={points} has more than {MAX_NODES:,} nodes, the "
+        "limit. Lower nK, use fewer effects or a sparse rule (2 or 3), or use method='exact'."
     )

@@ -124,6 +124,11 @@ class Sample:
         """The weight of each row's group, shape (n,)."""
         return np.repeat(self.group_weights, self.group_sizes)
 
+    @property
+    def observation_weights(self) -> FloatArray:
+        """The weight of each row, shape (n,): that of its group times its own, if it has one."""
+        return self.row_weights * self.rows.columns.get("weights", 1.0)
+
     def group_sums(self, values: FloatArray) -> FloatArray:
         """Sum `values`, shape (n, ...), within each group; the result has shape (m, ...)."""
         return np.add.reduceat(values, self.group_offsets[:-1], axis=0)
@@ -249,5 +254,6 @@ class AnalyticCovariance:
 
 
 #: Fits one quantile to a sample. It is sent to worker processes, so it must pickle and hold no rows.
-#: One whose fits are too quick for a call each may add ``fit_many(sample, tau, weights)``; see `GridReplicates`.
+#: One whose fits are too quick for a call each may add ``fit_many(sample, tau, weights)``; see
+#: `GridReplicates`.
 Solver = Callable[[Sample, float], Estimate]

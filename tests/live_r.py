@@ -19,10 +19,14 @@ def _unavailable(reason, required=True):
 
 class LiveR:
     def __init__(self):
+        library_path = os.environ.get("LD_LIBRARY_PATH", "")
         try:
             from rpy2 import robjects
         except Exception as error:  # rpy2 raises many kinds when it cannot find R
             _unavailable(f"R through rpy2 is not available ({error})")
+        finally:
+            # Starting R extends this path, after which a child Python can load the wrong libpython.
+            os.environ["LD_LIBRARY_PATH"] = library_path
         self.eval = robjects.r
 
     def library(self, package):

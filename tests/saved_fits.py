@@ -1,6 +1,7 @@
 """Writes a small fit of each model to tests/saved/vN, for the current format version.
 
-Run ``python -m tests.saved_fits`` once, when the version changes. The files of earlier versions stay as they are.
+Run ``python -m tests.saved_fits`` once, when the version changes. The files of earlier versions stay as they
+are.
 """
 
 import json

@@ -227,9 +227,9 @@ def test_a_large_integration_error_is_a_warning():
 
 
 def test_groups_of_one_row_only_converge_with_a_warning():
-    found = fit(simulate(200, 1), 0.9)
-    assert found.optimizer.converged
-    assert [note.category for note in found.notes] == ["BoundaryWarning"]
+    sample = simulate(200, 1)
+    with pytest.warns(qm.BoundaryWarning, match="weakly identified"):
+        assert qm.LQMM(sample.y, sample.X, sample.group_codes).fit(0.9, method="exact").converged
 
 
 def test_the_thread_count_does_not_change_a_digit(monkeypatch):

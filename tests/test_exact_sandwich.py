@@ -67,14 +67,23 @@ def test_intervals_for_slopes_and_their_change_across_quantiles_cover():
 
 
 @pytest.mark.parametrize("deviations", [(2.0,), (2.0, 1.0)])
-def test_a_weight_counts_copies_of_the_group(deviations):
+def test_the_size_of_the_weights_does_not_change_the_errors(deviations):
     sample, counts = simulate(16, 4, deviations), np.arange(16) % 3 + 1
-    weighted, copied = (
-        sandwich(sample.resampled(counts)),
-        sandwich(sample.take_groups(np.repeat(range(16), counts))),
-    )
-    np.testing.assert_allclose(errors(weighted), errors(copied), rtol=1e-6)
-    assert weighted.df == copied.df == counts.sum() - 1
+    small, large = (sandwich(sample.resampled(counts * unit)) for unit in (20, 1000))
+    np.testing.assert_allclose(errors(large), errors(small), rtol=1e-6)
+    assert small.df == large.df == 15
+
+
+def test_intervals_cover_under_unequal_weights():
+    hits = []
+    for seed in range(200):
+        sample = simulate(60, 5, seed=seed).resampled(50 * np.random.default_rng(seed).lognormal(0, 0.8, 60))
+        found = fit(sample, 0.5)
+        covariance = exact_sandwich(sample, found, structure="pdDiag", effect_law="normal")
+        hits.append(
+            np.abs(found.params[1:] - 1) < stats.t.ppf(0.975, covariance.df) * errors(covariance)[1:3]
+        )
+    assert (np.abs(np.mean(hits, axis=0) - 0.95) < 0.04).all()
 
 
 def test_errors_follow_the_units():
@@ -111,5 +120,5 @@ def test_notes_name_what_weakens_the_sandwich():
     (alone,) = sandwich(replace(sample, rows=Rows(lonely, sample.Z))).notes
     assert "One group alone" in alone.message and alone.category == "InferenceWarning"
 
-    (relative,) = sandwich(replace(sample, group_weights=sample.group_weights / 40)).notes
-    assert "rescale them" in relative.message
+    (uneven,) = sandwich(replace(sample, group_weights=np.repeat([1.0, 4.0], [30, 10]))).notes
+    assert "only 26 effective groups" in uneven.message

@@ -79,7 +79,8 @@ def test_chaotic_fit_has_rs_likelihood_and_ends_within_its_drift(case):
     at_r = res.model.loglike(
         in_our_order(res, case["params"]), theta_z=case["theta_z"], scale=case["scale"], tau=res.tau
     )
-    # R's value predates its last scale update, which can only raise it, and barely does once the scale has settled.
+    # R's value predates its last scale update, which can only raise it, and barely does once the scale has
+    # settled.
     assert -1e-4 < at_r - expected < (1e-3 if case["opt"]["upp_loop"] > 0 else 0.1)
     assert res.llf > expected - max(3 * case["drift"], 1e-3)
 

@@ -135,7 +135,7 @@ def test_controls(capsys):
     slow = indometh(control={"beta": 0.5, "method": "BFGS", "LL_tol": 1e-7, "verbose": True})
     assert_allclose(slow.trace.omega.iloc[1] / slow.trace.omega.iloc[0], 0.5)
     assert_allclose(slow.params, default.params, atol=1e-4)
-    assert "round 1: omega" in capsys.readouterr().err and "method had no effect" in repr(slow)
+    assert "round 1: omega" in capsys.readouterr().err and "(method) has no effect" in repr(slow)
     start = {"A1": 3, "lrc1": 0.5, "A2": 0.5, "lrc2": -1, "cov_re": [0.3, 0.02, 0.01], "scale": 0.05}
     used = indometh(start=start, control={"initialize": None}).optimizer.start
     assert_allclose([*used["params"], *np.diag(used["cov_re"]), used["scale"]], np.hstack([*start.values()]))

@@ -125,7 +125,7 @@ def test_an_expression_that_depends_on_other_rows_warns():
 
 
 def test_outside_a_spline_is_a_clear_error():
-    with pytest.raises(qm.InputError, match="outside the range of the spline"):
+    with pytest.raises(qm.InputError, match="outside the spline's range"):
         LINEAR.fit(None, "bs(x, df=4)").predict(pd.DataFrame({"x": [100.0]}))
 
 

@@ -57,7 +57,8 @@ def test_a_fresh_process_gives_the_same_summary_and_predictions(tmp_path):
     script = (
         "import json, pathlib, pandas, qmixed; new = pandas.read_pickle('new.pkl');"
         "fits = {path.stem: qmixed.load(path) for path in pathlib.Path().glob('*.qm')};"
-        "print(json.dumps({k: [str(v.summary()), v.predict(new, level=1).tolist()] for k, v in fits.items()}))"
+        "print(json.dumps({k: [str(v.summary()), v.predict(new, level=1).tolist()] "
+        "for k, v in fits.items()}))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True

@@ -23,8 +23,8 @@ def _numeric_frame(values: Any, argument: str) -> pd.DataFrame:
 def table_from_arrays(endog: Any, exog: Any, exog_re: Any = None) -> tuple[dict[Hashable, Any], str, str]:
     """Return a table, the fixed formula and the random terms. No intercept is added to either matrix.
 
-    Unnamed columns are called ``y``, ``const``, ``x1``, ... and ``z1``, ...; a column of `exog_re` that repeats
-    one of `exog` shares its name. Without `exog_re` there is a random intercept.
+    Unnamed columns are called ``y``, ``const``, ``x1``, ... and ``z1``, ...; a column of `exog_re` that
+    repeats one of `exog` shares its name. Without `exog_re` there is a random intercept.
     """
     table: dict[Hashable, Any] = {}
 

@@ -110,7 +110,8 @@ def _argument(
 
 def _several_groups(given: Any) -> InputError:
     return InputError(
-        f"{ONE_GROUP}, but got {given!r}. For nested groups, use the outer one or a column that combines them."
+        f"{ONE_GROUP}, but got {given!r}. For nested groups, use the outer one or a column that combines "
+        "them."
     )
 
 
@@ -207,9 +208,20 @@ def build_design(
                 raise _varying_weights(labels[partly_zero])
 
     design = Design(
-        frame, index, np.empty(0, np.int64), variables, response_code, linear, named, namespace,
-        roles.get("group"), labels, roles.get("weights"), n_missing, tuple(notes),
-    )  # fmt: skip
+        frame,
+        index,
+        np.empty(0, np.int64),
+        variables,
+        response_code,
+        linear,
+        named,
+        namespace,
+        roles.get("group"),
+        labels,
+        roles.get("weights"),
+        n_missing,
+        tuple(notes),
+    )
     evaluated = Values(
         len(index),
         {key: plan.build(values, len(index)) for key, plan in linear.items()},

@@ -183,7 +183,8 @@ def _as_table(newdata: Any, covariates: list[Hashable]) -> Any:
         matrix = matrix.reshape(-1, 1) if matrix.ndim == 1 and len(covariates) == 1 else np.atleast_2d(matrix)
         if matrix.ndim != 2 or matrix.shape[1] != len(covariates):
             raise InputError(
-                f"An array as newdata needs the columns {col.listing(covariates, 12)}, but has shape {matrix.shape}."
+                f"An array as newdata needs the columns {col.listing(covariates, 12)}, but has shape "
+                f"{matrix.shape}."
             )
         return pd.DataFrame(matrix, columns=covariates)
     return newdata

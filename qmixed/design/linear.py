@@ -142,9 +142,9 @@ def _check_size(
     if total > MAX_COLUMNS or total * n_rows > MAX_CELLS:
         widest = ":".join(variables[code].label for code in max(widths, key=widths.__getitem__))
         raise InputError(
-            f"The formula gives about {total:,} columns for {n_rows:,} rows; the limits are {MAX_COLUMNS:,} columns "
-            f"and {MAX_CELLS:,} cells. Its widest term is {widest}. A factor that identifies subjects belongs "
-            "in group=."
+            f"The formula gives about {total:,} columns for {n_rows:,} rows; the limits are {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells. Its widest term is {widest}. A factor that identifies "
+            "subjects belongs in group=."
         )
 
 
@@ -163,8 +163,8 @@ def check_full_rank(matrix: FloatArray, names: list[str], what: str) -> None:
         )
     if not lengths.all():
         raise InputError(
-            f"The {what} {listing(np.array(names)[lengths == 0])} are zero in every row, as for an empty cell of an "
-            "interaction. Drop the term, or merge levels."
+            f"The {what} {listing(np.array(names)[lengths == 0])} are zero in every row, as for an empty "
+            "cell of an interaction. Drop the term, or merge levels."
         )
     if width < 2 or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-10:
         return

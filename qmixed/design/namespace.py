@@ -91,7 +91,8 @@ class Namespace:
         others = {name: _import_path(value) for name, value in self.values.items() if name not in plain}
         for name in (name for name, path in others.items() if path is None):
             warn(
-                f"The file cannot hold your own {name!r}. To predict on new data after loading, define it again.",
+                f"The file cannot hold your own {name!r}. To predict on new data after loading, define it "
+                "again.",
                 DataWarning,
             )
         return {"values": plain, "absent": self.absent | others}

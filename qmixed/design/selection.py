@@ -33,7 +33,8 @@ def subset_mask(subset: Any, table: col.Table, visible: Mapping[str, Any]) -> An
         raise InputError("subset holds zeros and ones; pass True and False, as in column == 1.")
     if not column.isin(labels).all():
         raise InputError(
-            f"subset must be boolean or list labels of the index, which lacks {col.listing(column[~column.isin(labels)])}."
+            "subset must be boolean or list labels of the index, which lacks "
+            f"{col.listing(column[~column.isin(labels)])}."
         )
     return labels.isin(column)
 

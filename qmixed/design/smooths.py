@@ -13,7 +13,8 @@ from qmixed.design.smooth_terms import MAX_K, SmoothTerm
 from qmixed.design.splines import SMALLEST_K, Spline, build_spline
 from qmixed.exceptions import InputError
 from qmixed.records import FloatArray, Note, saveable
-from qmixed.solvers.additive.problem import RANK_TOLERANCE, Layout, triangular_factor
+from qmixed.solvers.additive.problem import RANK_TOLERANCE, Layout
+from qmixed.solvers.least_squares import triangular_factor
 
 DEFAULT_K = 10
 MAX_COLUMNS = 2000

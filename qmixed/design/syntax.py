@@ -88,7 +88,7 @@ def quote(name: str) -> str:
 
 
 class Translator:
-    """Rewrites the formulas of one model, and collects the columns and the caller's objects that they name."""
+    """Rewrites a model's formulas, and collects the columns and the caller's objects that they name."""
 
     def __init__(self, table: Table, visible: Mapping[str, Any]) -> None:
         self._table = table

@@ -100,8 +100,8 @@ class Variable:
         whole = self._convert(self._as_column(self._evaluate(fitted, namespace, learn=True), fitted))
         if not _same(_probe(whole), self.probe):
             raise InputError(
-                f"{self.label} no longer gives the values that it gave in the fit: a function or variable that "
-                "it uses has changed. Restore it, or fit again."
+                f"{self.label} no longer gives the values that it gave in the fit: a function or variable "
+                "that it uses has changed. Restore it, or fit again."
             )
         self._checked = True
         few = {name: col.take(fitted[name], slice(max(len(whole) // 3, 1))) for name in self.sources.values()}
@@ -112,8 +112,8 @@ class Variable:
             rowwise = False
         if not rowwise:
             warn(
-                f"{self.label} depends on the other rows it is computed with, so on new data it means something "
-                "else than in the fit. Use center(), scale() or a precomputed column.",
+                f"{self.label} depends on the other rows it is computed with, so on new data it means "
+                "something else than in the fit. Use center(), scale() or a precomputed column.",
                 DataWarning,
             )
 
@@ -151,7 +151,7 @@ class Variable:
                 return f"{name!r} {found}. Convert it to numbers."
         cause = error.__cause__ or error
         if "outermost knots" in str(cause):
-            return "some values lie outside the range of the spline; widen it with lower_bound= and upper_bound=."
+            return "some values lie outside the spline's range; widen it with lower_bound= and upper_bound=."
         return f"{type(cause).__name__}: {cause}"
 
     def _as_column(self, raw: Any, frame: Frame) -> col.Column:
@@ -174,8 +174,8 @@ class Variable:
             kind = "infinite" if np.isinf(values).any() else "undefined (NaN)"
             cause = "" if self.code in self.sources else ", as from log(0) or a division by zero"
             raise InputError(
-                f"{self.label} is {kind} in {bad.sum()} of {len(bad)} rows{cause}. Correct those rows, or leave "
-                "them out with subset=."
+                f"{self.label} is {kind} in {bad.sum()} of {len(bad)} rows{cause}. Correct those rows, or "
+                "leave them out with subset=."
             )
         return values
 
@@ -187,7 +187,7 @@ class Variable:
         if not declared and column.dtype == object and isinstance(column.iloc[0], complex):
             raise InputError(f"{self.label!r} holds complex numbers; take their real part or their size.")
         if not declared and (
-            column.dtype.kind in "Mm" or isinstance(column.iloc[0], date) and column.dtype == object
+            column.dtype.kind in "Mm" or (isinstance(column.iloc[0], date) and column.dtype == object)
         ):
             raise InputError(
                 f"{self.label!r} holds dates or durations. Convert it to a number, such as days since the "
@@ -222,8 +222,8 @@ class Variable:
         unseen = [level for level in found.tolist() if level not in position]
         if unseen:
             raise InputError(
-                f"{self.label!r} has the level {col.listing(unseen)}, which the fit does not know. Its levels "
-                f"are {col.listing(self.levels, 12)}.{suggestion(unseen[0], self.levels)}"
+                f"{self.label!r} has the level {col.listing(unseen)}, which the fit does not know. Its "
+                f"levels are {col.listing(self.levels, 12)}.{suggestion(unseen[0], self.levels)}"
             )
         recoded = np.array([*(position[level] for level in found), -1])[codes]
         return pd.Categorical.from_codes(recoded, self.levels, validate=False)

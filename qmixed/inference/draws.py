@@ -11,7 +11,7 @@ Resample = tuple[IntArray, IntArray]
 
 
 def r_draws(n_groups: int, seed: int) -> Iterator[IntArray]:
-    """Yield what successive calls of ``sample(n_groups, replace = TRUE)`` give in R after ``set.seed(seed)``."""
+    """Yield what R's successive ``sample(n_groups, replace = TRUE)`` give after ``set.seed(seed)``."""
     state, words = seed % 2**32, []
     for _ in range(51 + 624):
         state = (69069 * state + 1) % 2**32

@@ -9,7 +9,7 @@ import numpy as np
 from qmixed.exceptions import EstimationError
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample, Solver
 from qmixed.solvers.bandwidth import hall_sheather
-from qmixed.solvers.independent.search import observation_weights
+from qmixed.solvers.least_squares import orthonormaliser
 
 _FEW_CLUSTERS = 30
 _FEW_ROWS_IN_TAIL = 5
@@ -23,8 +23,8 @@ class ScoreDesign:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.weights = observation_weights(sample)
-        self.to_params = np.linalg.inv(np.linalg.qr(sample.X * np.sqrt(self.weights)[:, None], mode="r"))
+        self.weights = sample.observation_weights
+        self.to_params = orthonormaliser(sample.X, self.weights)
         self.basis = sample.X @ self.to_params
         self.weighted = self.basis * self.weights[:, None]
         self.leverage = np.einsum("ij,ij->i", self.basis, self.weighted)

@@ -42,7 +42,10 @@ def run_tasks(
     batch_size: int = 1,
     label: str = "fits",
 ) -> list[Any]:
-    """Join ``work(shared, batch)`` over batches of the tasks, in order. A bar shows the progress of a long run."""
+    """Join ``work(shared, batch)`` over batches of the tasks, in order.
+
+    A bar shows the progress of a long run.
+    """
     from joblib import Parallel, delayed
 
     backend, configured_jobs = configured_backend()

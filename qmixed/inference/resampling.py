@@ -61,8 +61,8 @@ class LittleBootstrapOptions(BootstrapOptions):
         count = self.n_subsets or min(n_groups // size, 10)
         if size < 2 or not 0 < count * size <= n_groups:
             raise InputError(
-                f"{max(count, 1)} disjoint subsets of {max(size, 2)} groups need more than the {n_groups} there "
-                "are; lower n_subsets or subset_size."
+                f"{max(count, 1)} disjoint subsets of {max(size, 2)} groups need more than the {n_groups} "
+                "there are; lower n_subsets or subset_size."
             )
         return count, size
 
@@ -84,7 +84,7 @@ class _Refit:
 
 
 def _refit(shared: _Refit, resamples: list[Resample]) -> list[tuple[Estimate | str, ...]]:
-    """Fit each resample at every quantile, reading only the groups drawn; a failure is returned as its reason."""
+    """Fit each resample at every quantile, reading only the groups drawn; a failure gives its reason."""
     drawn = np.unique(np.concatenate([groups for groups, _ in resamples]))
     part, counts = shared.sample.take_groups(drawn), np.zeros((len(resamples), len(drawn)))
     for row, (groups, times) in zip(counts, resamples, strict=True):
@@ -135,10 +135,14 @@ def resample(
         n_blocks, resamples, most_df = 1, bootstrap_resamples(sample.n_groups, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
     outcomes = run_tasks(
-        _refit, _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]), resamples, n_blocks * n_boot,
-        n_jobs=options.n_jobs, batch_size=min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8)),
+        _refit,
+        _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
+        resamples,
+        n_blocks * n_boot,
+        n_jobs=options.n_jobs,
+        batch_size=min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8)),
         label="bootstrap",
-    )  # fmt: skip
+    )
     return [
         _collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
     ]
@@ -161,7 +165,8 @@ def _collect(outcomes: Sequence[Any], n_boot: int, most_df: int, description: st
         category = "InferenceWarning" if stopped > len(fits) / 2 else None
         notes.append(
             Note(
-                f"{stopped} of {len(fits)} bootstrap replicates stopped at an iteration limit; they are kept.",
+                f"{stopped} of {len(fits)} bootstrap replicates stopped at an iteration limit; they are "
+                "kept.",
                 category,
             )
         )

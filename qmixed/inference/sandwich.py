@@ -6,6 +6,8 @@ covariance. The sandwich of the groups' scores is, whatever the law of the error
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from qmixed import threads
@@ -32,13 +34,16 @@ def exact_sandwich(
 ) -> AnalyticCovariance:
     """Return the cluster-robust covariance of `params`, the lower triangle of `cov_re`, and `scale`.
 
-    It is ``inv(H) @ sum_i(w_i outer(s_i, s_i)) @ inv(H)`` for the groups' scores s_i and the curvature H of
-    the log-likelihood, with three allowances for small samples. H is a secant across the confidence region.
-    The scores are enlarged by their group's leverage, as by Kauermann and Carroll (2001), JASA 96, 1387-1396.
-    The reference law is t, with the number of groups less one as degrees of freedom.
+    It is ``inv(H) @ sum_i(outer(s_i, s_i)) @ inv(H)`` for the groups' weighted scores s_i and the curvature
+    H of the log-likelihood, with three allowances for small samples. H is a secant across the confidence
+    region. The scores are enlarged by their group's leverage, as by Kauermann and Carroll (2001), JASA 96,
+    1387-1396. The reference law is t, with the number of groups less one as degrees of freedom.
 
-    A weight counts copies of its group. A variance estimated as zero gets a standard error of zero.
+    Weights act as sampling weights, as in the bootstrap: their size does not change the covariance.
+    A variance estimated as zero gets a standard error of zero.
     """
+    m, weights = sample.n_groups, sample.group_weights / sample.group_weights.mean()
+    sample = replace(sample, group_weights=weights)
     with threads.single_threaded_blas:
         problem = StandardProblem(sample, estimate.tau, structure, effect_law)
         guide, p = GaussianGuide(problem), problem.p
@@ -47,24 +52,18 @@ def exact_sandwich(
         problem.integrals.adapt(problem.point(x))
         information = guide.information(x)
 
-        weights = sample.group_weights
-        copies = max(float(weights.sum()), sample.n_groups)
         scores = problem.scores(x, level)
-        gradient = (
-            -problem.sample.group_weights @ scores if _nearly_quadratic(problem, x, information) else None
-        )
-        scores -= weights @ scores / weights.sum()
+        gradient = -weights @ scores if _nearly_quadratic(problem, x, information) else None
+        scores -= weights @ scores / m
         scores[:, :p], leverage = _undo_shrinkage(problem, guide, x, information[:p, :p], scores[:, :p])
-        scores[:, p:] *= np.sqrt(copies / max(copies - 1, 1))
-        scores *= np.sqrt(problem.sample.group_weights)[:, None]
+        scores[:, p:] *= np.sqrt(m / (m - 1))
+        scores *= weights[:, None]
 
         bread, on_atom = _inverse_curvature(problem, x, level, information, scores.T @ scores, gradient)
-        influence = scores @ (problem.jacobian(x) @ bread).T / np.sqrt(problem.weight_unit)
+        influence = scores @ (problem.jacobian(x) @ bread).T
         cov = influence.T @ influence
     description = "sandwich over groups, with a small-sample correction"
-    return AnalyticCovariance(
-        cov, max(copies - 1, 1.0), description, influence, notes=_notes(sample, leverage, on_atom)
-    )
+    return AnalyticCovariance(cov, m - 1.0, description, influence, notes=_notes(sample, leverage, on_atom))
 
 
 def _level(problem: StandardProblem, estimate: Estimate) -> int:
@@ -92,12 +91,11 @@ def _undo_shrinkage(
     p, m = problem.p, problem.sample.n_groups
     factor = np.linalg.cholesky(information)
     whitener = np.linalg.inv(factor)
-    one_copy = np.minimum(problem.sample.group_weights, 1.0)
     whitened, largest = scores @ whitener.T, 0.0
     per_block = max(500_000 // max(p * p, 1), 1)
     for first in range(0, m, per_block):
         groups = slice(first, min(first + per_block, m))
-        shares = guide.group_information(x, groups) * one_copy[groups, None, None]
+        shares = guide.group_information(x, groups) * problem.sample.group_weights[groups, None, None]
         block = whitened[groups]
         heavy = shares.reshape(len(shares), -1) @ (whitener.T @ whitener).ravel() > _SMALL_LEVERAGE
         values, vectors = np.linalg.eigh(whitener @ shares[heavy] @ whitener.T)
@@ -167,11 +165,13 @@ def _invert(secants: FloatArray, p: int) -> FloatArray:
 
 def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
     notes = []
-    total = float(sample.group_weights.sum())
-    if max(total, sample.n_groups) < _FEW_GROUPS:
+    weights = sample.group_weights
+    effective = round(weights.sum() ** 2 / (weights @ weights))  # Kish's effective sample size
+    if effective < _FEW_GROUPS:
+        groups = "groups" if effective == sample.n_groups else "effective groups, given the weights"
         notes.append(
             Note(
-                f"With only {max(total, sample.n_groups):g} groups, sandwich intervals can be too narrow "
+                f"With only {effective} {groups}, sandwich intervals can be too narrow "
                 'even after the small-sample correction. Compare them with with_inference("bootstrap").'
             )
         )
@@ -190,14 +190,6 @@ def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
                 "The fit passes through many tied values, where the response has no density, so the sandwich "
                 'standard errors are only a rough guide. Use with_inference("bootstrap"), or lqm_counts for '
                 "counts.",
-                "InferenceWarning",
-            )
-        )
-    if total < 0.99 * sample.n_groups:
-        notes.append(
-            Note(
-                f"Weights count copies of a group, so these standard errors are those of {total:.4g} "
-                f"groups, not {sample.n_groups}. If the weights are relative, rescale them to average one.",
                 "InferenceWarning",
             )
         )

@@ -65,7 +65,10 @@ class Uncertainty(ABC):
 @saveable
 @dataclass(frozen=True)
 class Resampled(Uncertainty):
-    """Refits: one list for the bootstrap, one per subset for the bag of little bootstraps. None marks a failure."""
+    """Refits: one list for the bootstrap, one per subset for the bag of little bootstraps.
+
+    None marks a failure.
+    """
 
     replicates: list[list[Estimate | None]]
     df: float

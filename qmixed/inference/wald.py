@@ -33,7 +33,7 @@ def t_columns(estimate: FloatArray, std_error: FloatArray, df: float, alpha: flo
 
 
 def wald_statistic(contrast: FloatArray, excess: FloatArray, cov: FloatArray) -> tuple[float, int]:
-    """Return the chi-squared statistic for ``contrast @ params - target == excess``, and its degrees of freedom."""
+    """Return chi-squared for ``contrast @ params - target == excess``, and its degrees of freedom."""
     scaled = contrast * np.sqrt(np.diag(cov))
     if not np.isfinite(scaled).all():
         raise InputError("The standard errors are not finite, so there is no test; choose other inference.")
@@ -53,7 +53,7 @@ def wald_statistic(contrast: FloatArray, excess: FloatArray, cov: FloatArray) ->
     values, vectors = values[-n_constraints:], vectors[:, -n_constraints:]
     if values[0] <= 1e-13 * values[-1]:
         raise InputError(
-            f"The covariance has too low a rank for {n_constraints} constraints at once; test fewer, or use more "
-            "replicates or groups."
+            f"The covariance has too low a rank for {n_constraints} constraints at once; test fewer, or use "
+            "more replicates or groups."
         )
     return float(((excess @ vectors) ** 2 / values).sum()), n_constraints

@@ -7,7 +7,7 @@ from qmixed.records import FloatArray, IntArray
 
 
 @vector_kernel
-def group_products(
+def bordered_products(
     columns: FloatArray, Z: FloatArray, offsets: IntArray, row_weights: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return each group's ``Z' W Z``, shape (m, q, q), and ``Z' W columns``, shape (m, q, P)."""

@@ -1,4 +1,4 @@
-"""The likelihood of a linear quantile mixed model on a fixed grid, for eight groups and four nodes at a time."""
+"""The likelihood of `lqmm` on a fixed grid, for eight groups and four nodes at a time."""
 
 from typing import NamedTuple, cast
 
@@ -129,10 +129,10 @@ def integrate_packs(
     task: int,
     gradient: FloatArray,
 ) -> tuple[float, float]:
-    """Return the negative log-likelihood of the packs from `first` to `stop`, and how many groups it leaves out.
+    """Return the negative log-likelihood of the packs `first` to `stop`, and how many groups it omits.
 
-    A group is left out when a sparse grid makes its likelihood negative. For the task GRADIENT, the derivative
-    in theta is written to `gradient`.
+    A group is left out when a sparse grid makes its likelihood negative. For the task GRADIENT, the
+    derivative in theta is written to `gradient`.
     """
     rows, offsets, groups, node_weights, directions, kept, work = problem
     n_theta_z, q, k = directions.shape
@@ -186,7 +186,8 @@ def integrate_packs(
                     column_sum = column_sum + load(rows, start + j * row_size + a * WIDTH)
                 store(work, z_sums + a * WIDTH, column_sum)
             for node in range(0, k, NODES):
-                # The loss is `below` times the sum of all errors, plus a multiple of that of the positive ones.
+                # The loss is `below` times the sum of all errors, plus a multiple of that of the positive
+                # ones.
                 signed, positive = lanes.as_tile(residual_sum), nothing
                 for a in range(q):
                     signed = multiply_add(

@@ -1,7 +1,7 @@
 """The searches of Geraci (2014, section 4), written once and run in two ways.
 
-Called as a kernel, `search` is compiled whole, which suits small data. Called as ``search.py_func``, the same code
-spreads each evaluation over threads and can be interrupted between two of them.
+Called as a kernel, `search` is compiled whole, which suits small data. Called as ``search.py_func``, the same
+code spreads each evaluation over threads and can be interrupted between two of them.
 """
 
 from typing import Any, NamedTuple
@@ -48,7 +48,10 @@ class GradientSettings(NamedTuple):
 
 
 class SimplexSettings(NamedTuple):
-    """The options of a round of `df`. Its tolerance is relative to the objective plus `offset` per unit of weight."""
+    """The options of a round of `df`.
+
+    Its tolerance is relative to the objective plus `offset` per unit of weight.
+    """
 
     max_trials: int
     offset: float
@@ -140,7 +143,7 @@ def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss)
 def _gradient_round(
     problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
 ) -> tuple[float, int]:
-    """Move `theta` downhill at a fixed scale; return the objective and the trials used, or -1 if they ran out."""
+    """Move `theta` downhill at a fixed scale; return the objective and the trials, or -1 at the limit."""
     gradient, trial = np.empty(len(theta)), np.empty(len(theta))
     value = objective(problem, theta, scale, loss, NEW_THETA, gradient)
     objective(problem, theta, scale, loss, GRADIENT, gradient)
@@ -173,7 +176,7 @@ def _blend(target: FloatArray, share: float, first: FloatArray, second: FloatArr
 def _simplex_round(
     problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
 ) -> tuple[float, int]:
-    """Nash's (1990) Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1 at the limit."""
+    """Nash's (1990) Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1."""
     n = len(theta)
     vertices, values = np.empty((n + 1, n)), np.empty(n + 1)
     centroid, trial = np.empty(n), np.empty(n)
@@ -265,8 +268,8 @@ def search(
     """Fit once for each row of `weights`, shape (fits, m), moving theta at a fixed scale and then the scale.
 
     `losses` serve those two steps. `thetas`, shape (fits, k), is updated in place. So is `outcomes`, shape
-    (fits, 5), whose columns are the scale, its last move, the log-likelihood before that move, the rounds so far,
-    and the trials of the last round (-1 if they ran out).
+    (fits, 5), whose columns are the scale, its last move, the log-likelihood before that move, the rounds so
+    far, and the trials of the last round (-1 if they ran out).
     """
     for fit in range(len(weights)):
         pack_groups(source, weights[fit], problem)

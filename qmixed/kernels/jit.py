@@ -45,7 +45,7 @@ def kernel(function: F) -> F:
 
 
 def bare_kernel(function: F) -> F:
-    """Like `kernel`, for one that allocates nothing: without reference counts it compiles and starts faster."""
+    """Like `kernel`, for one that allocates nothing: without reference counts it compiles faster."""
     return _compile(function, _nrt=False)
 
 

@@ -1,8 +1,8 @@
-"""Short vectors of doubles as numba values: `lanes` holds eight groups, and a `tile` those groups at four nodes.
+"""Short vectors of doubles as numba values: `lanes` holds eight groups, a `tile` those at four nodes.
 
-Groups and grids are too small for LLVM to vectorise loops over them. Code written with these types is vector code on
-every processor, since LLVM splits them into whatever registers there are. In arithmetic a float fills all lanes,
-and lanes repeat for each node of a tile. The functions here can be called from kernels only.
+Groups and grids are too small for LLVM to vectorise loops over them. Code written with these types is vector
+code on every processor, since LLVM splits them into whatever registers there are. In arithmetic a float fills
+all lanes, and lanes repeat for each node of a tile. The functions here can be called from kernels only.
 """
 
 import math
@@ -99,7 +99,7 @@ def _exp(builder: Any, x: Any) -> Any:
 
 
 def _log(builder: Any, x: Any) -> Any:
-    """log(x) for normal x > 0, as n log(2) + 2 atanh((m - 1) / (m + 1)) with m between sqrt(1/2) and sqrt(2)."""
+    """log(x) for normal x > 0, as n log(2) + 2 atanh((m - 1) / (m + 1)) with m in [sqrt(1/2), sqrt(2)]."""
     bits = _bits(builder, x)
     n = builder.ashr(builder.sub(bits, _bits(builder, _like(x, 0.5**0.5))), _like(bits, 52))
     m = builder.bitcast(builder.sub(bits, builder.shl(n, _like(bits, 52))), x.type)
@@ -172,7 +172,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any)
 
 
 def _reader(count: int, result: _Vector) -> Any:
-    """Make a function that reads `count` doubles at a flat position of an array, and repeats each to fill `result`."""
+    """Make a function that reads `count` doubles at a flat position, and repeats each to fill `result`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = builder.load(_address(context, builder, signature, values, _doubles(count)), align=8)

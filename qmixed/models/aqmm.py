@@ -1,7 +1,7 @@
 """Additive quantile mixed models (Geraci 2019)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from qmixed import covariance as structures
 from qmixed import threads
+from qmixed.control import idle_option_notes, read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import Draft, build_design
 from qmixed.design.frame import Values
@@ -18,38 +19,18 @@ from qmixed.design.syntax import quote, split_formula, split_random
 from qmixed.exceptions import InputError, check_choice
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
-from qmixed.records import Effects, Estimate, FloatArray, Note, Rows, Sample, Solver, saveable
+from qmixed.records import Effects, Estimate, FloatArray, Note, Rows, Solver, saveable
 from qmixed.results.aqmm import AQMMProcess, AQMMResults
-from qmixed.solvers.additive.control import R_OPTIMIZERS, AQMMControl
-from qmixed.solvers.additive.problem import Layout
-from qmixed.solvers.additive.solver import fit_laplace, fit_twostep
+from qmixed.solvers.additive.control import AQMMControl
+from qmixed.solvers.additive.solver import AdditiveSolver
 from qmixed.solvers.additive.start import STARTS, StartChoice
+from qmixed.solvers.least_squares import least_squares_start
 from qmixed.solvers.linear_predictor import best_linear_predictor
 
 _METHODS = {
     "laplace": "smoothed loss and Laplace approximation",
     "twostep": "effects at the median, then a smoothed quantile fit",
 }
-
-
-@saveable
-@dataclass(frozen=True)
-class AdditiveSolver:
-    """Fits by either method. Replicates drop the groups' effects, which would fill the memory unused."""
-
-    method: str
-    layout: Layout
-    structure: str
-    start: StartChoice
-    control: AQMMControl
-    keep_effects: bool = True
-
-    def __call__(self, sample: Sample, tau: float) -> Estimate:
-        fit = fit_laplace if self.method == "laplace" else fit_twostep
-        found = fit(
-            sample, tau, layout=self.layout, structure=self.structure, start=self.start, control=self.control
-        )
-        return found if self.keep_effects else replace(found, extra=found.extra | {"effects": None})
 
 
 @saveable
@@ -179,12 +160,8 @@ class AQMM(QuantileModel):
             A normal additive mixed model, the default, or least squares with zero effects.
         control : dict or AQMMControl
         """
-        options = AQMMControl.coerce(control)
-        named = None if options.method in R_OPTIMIZERS else options.method
-        if None not in (method, named) and method != named:
-            raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
-        method = (named or "laplace") if method is None else method
-        check_choice("method", method, _METHODS)
+        method, control = read_method(method, control, _METHODS, "laplace")
+        options = read_control(AQMMControl, control)
         layout = layout_of(self.smooths)
         solver = AdditiveSolver(method, layout, self.covariance, self._read_start(start, options), options)
         return self._fit(tau, solver)
@@ -197,7 +174,7 @@ class AQMM(QuantileModel):
             if start == "normal" and not control.gamm:
                 raise InputError("start='normal' contradicts the control's gamm=False; give one.")
             return start
-        defaults = np.asarray(np.linalg.lstsq(self.sample.X, self.sample.y)[0], float)
+        defaults = least_squares_start(self.sample)
         return checks.read_start(start, self.param_names, self.effect_names, self.covariance, defaults)
 
     def _rows(self, values: Values) -> Rows:
@@ -222,7 +199,7 @@ class AQMM(QuantileModel):
         return replace(solver, keep_effects=False)
 
     def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        return super()._notes(solver, estimate) + solver.control.notes()
+        return super()._notes(solver, estimate) + idle_option_notes(solver.control)
 
     def _likelihood_kind(self, solver: Any) -> str:
         return "Laplace approximation"

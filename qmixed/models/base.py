@@ -155,7 +155,7 @@ class QuantileModel(ABC):
         return Rows(values.matrices["fixed"], values.matrices.get("random", np.empty((values.n_rows, 0))))
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
-        """Predict, smoothly in the parameters, from each row's `effects`, shape (n, q), or None at level 0."""
+        """Predict, smoothly in the parameters, from each row's `effects`, (n, q), or None at level 0."""
         fixed = rows.X @ estimate.params
         return fixed if effects is None else fixed + np.einsum("na,na->n", rows.Z, effects)
 

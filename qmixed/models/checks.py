@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed import covariance
+from qmixed import covariance, laplace
 from qmixed.control import check_number
 from qmixed.design.columns import is_vector, listing
 from qmixed.exceptions import InputError, suggestion
-from qmixed.records import Estimate, FloatArray, Note
+from qmixed.records import Estimate, FloatArray, Note, Sample
 from qmixed.results.process import TAU_TOLERANCE
 
 MAX_QUANTILES = 1000
@@ -55,7 +55,8 @@ def read_params(
         for name in given:
             if name not in names:
                 raise InputError(
-                    f"{what} names {name!r}, but the coefficients are {listing(names, 20)}.{suggestion(name, names)}"
+                    f"{what} names {name!r}, but the coefficients are "
+                    f"{listing(names, 20)}.{suggestion(name, names)}"
                 )
         given = ({} if defaults is None else dict(zip(names, defaults, strict=True))) | given
         if absent := [name for name in names if name not in given]:
@@ -81,9 +82,12 @@ def read_cov_re(value: Any, names: Sequence[str], structure: str, what: str) -> 
 
 
 def read_start(
-    start: Any, param_names: Sequence[str], effect_names: Sequence[str] = (), structure: str = "pdSymm",
+    start: Any,
+    param_names: Sequence[str],
+    effect_names: Sequence[str] = (),
+    structure: str = "pdSymm",
     defaults: FloatArray | None = None,
-) -> dict[str, Any]:  # fmt: skip
+) -> dict[str, Any]:
     """Return whichever of "params", "cov_re" and "scale" the user's `start` gives.
 
     It may be an earlier fit, a dict with those keys, or the coefficients in order or by label.
@@ -121,8 +125,9 @@ def point_mass_notes(y: FloatArray, tau: float) -> list[Note]:
     if count < max(_POINT_MASS * len(y), 10):
         return []
     message = (
-        f"The quantile sits on a point mass: {count / len(y):.0%} of the responses are tied at {value:g}. The scale "
-        "and the standard errors can collapse. Choose a quantile beyond the ties or, for counts, use lqm_counts."
+        f"The quantile sits on a point mass: {count / len(y):.0%} of the responses are tied at {value:g}. "
+        "The scale and the standard errors can collapse. Choose a quantile beyond the ties or, for counts, "
+        "use lqm_counts."
     )
     return [Note(message, "TiesWarning")]
 
@@ -145,3 +150,17 @@ def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatAr
         )
         notes.append(Note(f"{message} Centre the covariate, or use covariance='pdDiag'.", "BoundaryWarning"))
     return notes
+
+
+def small_group_notes(sample: Sample, estimate: Estimate) -> list[Note]:
+    """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
+    if sample.group_sizes.max() > len(estimate.cov_re):
+        return []
+    message = (
+        "No group has more rows than there are random effects, so only the assumed shape of their laws "
+        "separates errors from effects, and the quantile is weakly identified."
+    )
+    between = np.sum(estimate.cov_re * (sample.Z.T @ sample.Z)) / len(sample.y)
+    if laplace.error_variance(estimate.scale, estimate.tau) < 1e-3 * between:
+        message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
+    return [Note(message + " Use fewer random effects, or lqm.", "BoundaryWarning")]

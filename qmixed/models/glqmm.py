@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qmixed.control import check_flag
+from qmixed.control import check_flag, read_control
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import listing
@@ -135,7 +135,7 @@ class GLQMM(LogLinearModel):
 
     def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
         """Fit one quantile, for `GLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.glqmm`."""
-        options = GLQMMControl.coerce(control)
+        options = read_control(GLQMMControl, control)
         if options.nu2 and not self.observation_effects:
             raise InputError(
                 "control gives nu2, the variance of observation effects; add observation_effects=True."

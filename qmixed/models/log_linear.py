@@ -10,7 +10,6 @@ from qmixed.exceptions import InputError
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, Rows
-from qmixed.solvers.independent.search import observation_weights
 from qmixed.solvers.poisson import fit_poisson, row_offsets
 
 
@@ -35,7 +34,7 @@ class LogLinearModel(QuantileModel):
         if start is None:
             return None
         sample = self.sample
-        defaults = fit_poisson(sample.X, sample.y, observation_weights(sample), row_offsets(sample.rows))
+        defaults = fit_poisson(sample.X, sample.y, sample.observation_weights, row_offsets(sample.rows))
         return checks.read_start(start, self.param_names, defaults=defaults).get("params")
 
     def _rows(self, values: Values) -> Rows:

@@ -1,37 +1,32 @@
 """Linear quantile regression without random effects."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.syntax import split_formula
-from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.lqm_covariance import kernel_sandwich, nid_covariance
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import AnalyticCovariance, Estimate, Note, saveable
-from qmixed.solvers.independent.search import LQMControl, observation_weights, weighted_least_squares
+from qmixed.solvers.independent.search import LQMControl
 from qmixed.solvers.independent.solver import LQMSolver, distance_from_minimum
+from qmixed.solvers.least_squares import least_squares_start
 
 # How many standard errors short of the minimum a search may stop without a remark, and without a warning.
 _NOTICEABLE_SHORTFALL = 1.0
 _SERIOUS_SHORTFALL = 3.0
 
 
-def read_control(method: str | None, control: Any) -> LQMControl:
+def read_lqm_control(method: str | None, control: Any) -> LQMControl:
     """Return the options, with the method that either argument names."""
-    options = LQMControl.coerce(control)
-    if method is None:
-        return options
-    check_choice("method", method, ("gs", "exact"))
-    named = "method" in control if isinstance(control, Mapping) else options.method != "gs"
-    if named and not options.method.startswith(method):
-        raise InputError(
-            f"method={method!r} contradicts the control's method={options.method!r}; give it once."
-        )
-    return options if named else replace(options, method=method)
+    options = read_control(LQMControl, control)
+    # R's gs1, gs2 and gs3 are variants of gs.
+    named = {"method": options.method and options.method.rstrip("123")}
+    method = read_method(method, named, ("gs", "exact"), "gs")[0]
+    return replace(options, method=options.method or method)
 
 
 def describe_method(control: LQMControl) -> str:
@@ -98,14 +93,14 @@ class LQM(QuantileModel):
     ) -> Any:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.lqm`."""
         if start is not None:
-            defaults = weighted_least_squares(self.sample.X, self.sample.y, observation_weights(self.sample))
+            defaults = least_squares_start(self.sample)
             start = checks.read_start(start, self.param_names, defaults=defaults).get("params")
-        return self._fit(tau, LQMSolver(read_control(method, control), start))
+        return self._fit(tau, LQMSolver(read_lqm_control(method, control), start))
 
     def _notes(self, solver: LQMSolver, estimate: Estimate) -> list[Note]:
         notes, sample = super()._notes(solver, estimate), self.sample
         if solver.control.method != "exact":
-            weights = observation_weights(sample)
+            weights = sample.observation_weights
             notes += shortfall_notes(
                 distance_from_minimum(sample.X, sample.y, weights, estimate.tau, estimate.params)
             )

@@ -13,7 +13,7 @@ from qmixed.design.syntax import split_formula
 from qmixed.exceptions import InputError
 from qmixed.inference.jitter_covariance import jitter_covariance
 from qmixed.models.log_linear import LogLinearModel
-from qmixed.models.lqm import describe_method, read_control, shortfall_notes
+from qmixed.models.lqm import describe_method, read_lqm_control, shortfall_notes
 from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.independent.jittering import Jitter, JitterSolver
 from qmixed.solvers.independent.solver import distance_from_minimum
@@ -120,7 +120,7 @@ class LQMCounts(LogLinearModel):
         if cn is not None:
             check_number("cn", cn, high=0.5)
             cn = float(cn)
-        jitter, options = Jitter(int(M), float(B), int(seed)), read_control(method, control)
+        jitter, options = Jitter(int(M), float(B), int(seed)), read_lqm_control(method, control)
         return self._fit(tau, JitterSolver(jitter, float(zeta), cn, options, self._read_start(start)))
 
     def _notes(self, solver: JitterSolver, estimate: Estimate) -> list[Note]:

@@ -1,14 +1,14 @@
 """Linear quantile mixed models (Geraci and Bottai 2014)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from qmixed import covariance as structures
 from qmixed import quadrature, threads
-from qmixed.control import check_count, check_number
+from qmixed.control import check_count, check_number, read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import is_vector
@@ -17,41 +17,17 @@ from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.sandwich import exact_sandwich
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
-from qmixed.records import AnalyticCovariance, Estimate, Note, Sample, Solver, saveable
+from qmixed.records import AnalyticCovariance, Estimate, Note, Solver, saveable
 from qmixed.results.lqmm import LQMMResults
 from qmixed.solvers.exact.likelihood import exact_loglike
-from qmixed.solvers.exact.solver import ExactControl, fit_exact
+from qmixed.solvers.exact.solver import ExactControl, ExactSolver
 from qmixed.solvers.grid.check import grid_failure_notes
 from qmixed.solvers.grid.control import LQMMControl
-from qmixed.solvers.grid.solver import (
-    NODE_VARIANCE,
-    GridModel,
-    GridReplicates,
-    GridSolver,
-    grid_loglike,
-    least_squares,
-)
+from qmixed.solvers.grid.solver import NODE_VARIANCE, GridModel, GridReplicates, GridSolver, grid_loglike
 from qmixed.solvers.independent.search import LQMControl, fit_lqm_search
+from qmixed.solvers.least_squares import least_squares_start
 
 _METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
-
-
-@saveable
-@dataclass(frozen=True)
-class ExactSolver:
-    """Fits by the exact likelihood."""
-
-    structure: str
-    effect_law: str
-    control: ExactControl
-    start: dict[str, Any]
-    method: str = "exact"
-
-    def __call__(self, sample: Sample, tau: float) -> Estimate:
-        return fit_exact(
-            sample, tau, structure=self.structure, effect_law=self.effect_law, control=self.control,
-            start=self.start or None,
-        )  # fmt: skip
 
 
 @saveable
@@ -74,9 +50,19 @@ class LQMM(QuantileModel):
     _results_class = LQMMResults
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any, exog_re: Any = None, *, covariance: str = "pdDiag", nK: int = 7,
-        type: str = "normal", rule: int = 1, weights: Any = None, missing: str = "drop",
-    ) -> None:  # fmt: skip
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        covariance: str = "pdDiag",
+        nK: int = 7,
+        type: str = "normal",
+        rule: int = 1,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
         data, formula, random = table_from_arrays(endog, exog, exog_re)
         self._define(
             formula, data, random, GridModel(covariance, type, nK, rule), groups, weights, None, missing
@@ -84,11 +70,26 @@ class LQMM(QuantileModel):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
-        nK: int = 7, type: str = "normal", rule: int = 1, weights: Any = None, subset: Any = None,
-        missing: str = "drop", groups: Any = None, re_formula: str | None = None,
-    ) -> Self:  # fmt: skip
-        """Build the model as `qmixed.lqmm` does. `groups` and `re_formula` are MixedLM's names for `group` and `random`."""
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        group: Any = None,
+        random: str = "~1",
+        covariance: str = "pdDiag",
+        nK: int = 7,
+        type: str = "normal",
+        rule: int = 1,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        groups: Any = None,
+        re_formula: str | None = None,
+    ) -> Self:
+        """Build the model as `qmixed.lqmm` does.
+
+        `groups` and `re_formula` are MixedLM's names for `group` and `random`.
+        """
         if (groups is not None and group is not None) or (re_formula is not None and random != "~1"):
             raise InputError(
                 "groups and re_formula are other names for group and random; give only one of each."
@@ -123,7 +124,8 @@ class LQMM(QuantileModel):
         check_choice("rule", grid.rule, (1, 2, 3, 4))
         if grid.effect_law == "robust" and grid.structure not in ("pdIdent", "pdDiag"):
             raise InputError(
-                f"type='robust' has independent effects: use covariance 'pdIdent' or 'pdDiag', not {grid.structure!r}."
+                "type='robust' has independent effects: use covariance 'pdIdent' or 'pdDiag', not "
+                f"{grid.structure!r}."
             )
         response, fixed = split_formula(formula)
         self.random, group = split_random(random, group)
@@ -142,29 +144,21 @@ class LQMM(QuantileModel):
     def fit(
         self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
     ) -> Any:
-        """Fit one quantile, for `LQMMResults`, or a sequence of them, for a `QuantileProcess`; see `qmixed.lqmm`."""
-        named = control.get("method") if isinstance(control, Mapping) else getattr(control, "method", None)
-        if None not in (method, named) and method != named:
-            raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
-        method = next(
-            choice
-            for choice in (method, named, "exact" if isinstance(control, ExactControl) else "gs")
-            if choice is not None
-        )
-        check_choice("method", method, _METHODS)
-        if isinstance(control, Mapping):
-            control = {name: value for name, value in control.items() if name != "method"}
+        """Fit one quantile, for `LQMMResults`, or several, for a `QuantileProcess`; see `qmixed.lqmm`."""
+        default = "exact" if isinstance(control, ExactControl) else "gs"
+        method, control = read_method(method, control, _METHODS, default)
         grid, values = self._grid, self._read_start(start)
         if method == "exact":
             if "theta_z" in values:
                 values["cov_re"] = grid.cov_re(values.pop("theta_z"), len(self.effect_names))
             return self._fit(
-                tau, ExactSolver(grid.structure, grid.effect_law, ExactControl.coerce(control), values)
+                tau, ExactSolver(grid.structure, grid.effect_law, read_control(ExactControl, control), values)
             )
         if "cov_re" in values:
             values["theta_z"] = grid.theta_z(values.pop("cov_re"))
         return self._fit(
-            tau, self._grid_solver(checks.read_quantiles(tau), method, values, LQMMControl.coerce(control))
+            tau,
+            self._grid_solver(checks.read_quantiles(tau), method, values, read_control(LQMMControl, control)),
         )
 
     def _grid_solver(
@@ -193,13 +187,19 @@ class LQMM(QuantileModel):
                 raise InputError("start gives both theta_z and cov_re; give one.")
             start = dict(start)
             own["theta_z"] = checks.read_numbers(start.pop("theta_z"), (n_theta_z,), "start['theta_z']")
-        defaults = None if start is None else least_squares(self.sample, self.sample.group_weights[None])[0]
+        defaults = None if start is None else least_squares_start(self.sample)
         return checks.read_start(start, names, self.effect_names, structure, defaults) | own
 
     def loglike(
-        self, params: Any, cov_re: Any = None, scale: Any = None, tau: float = 0.5, *, theta_z: Any = None,
+        self,
+        params: Any,
+        cov_re: Any = None,
+        scale: Any = None,
+        tau: float = 0.5,
+        *,
+        theta_z: Any = None,
         method: str = "gs",
-    ) -> float:  # fmt: skip
+    ) -> float:
         """Return the log-likelihood at given parameters.
 
         Parameters
@@ -208,7 +208,8 @@ class LQMM(QuantileModel):
             The fixed effects, in order or by label.
         cov_re, theta_z
             The covariance of the random effects, or R's parameters of its root; give one. Under pdSymm and
-            pdCompSymm several roots give one covariance, and the grid tells them apart: use `theta_z` to match a fit.
+            pdCompSymm several roots give one covariance, and the grid tells them apart: use `theta_z` to
+            match a fit.
         scale, tau : float
         method : {"gs", "df", "exact"}
             On the model's grid, or by the exact integral.
@@ -234,7 +235,8 @@ class LQMM(QuantileModel):
         return float(self.sample.group_weights @ by_group)
 
     def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        notes, grid = super()._notes(solver, estimate), self._grid
+        notes = super()._notes(solver, estimate) + checks.small_group_notes(self.sample, estimate)
+        grid = self._grid
         if solver.method != "exact":
             nodes = quadrature.grid(1, grid.points, grid.effect_law, grid.rule).nodes / np.sqrt(
                 NODE_VARIANCE[grid.effect_law]

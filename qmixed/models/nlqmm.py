@@ -1,6 +1,6 @@
 """Nonlinear quantile mixed models (Geraci 2019; Galarza, Castro, Louzada and Lachos 2020)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,16 +8,17 @@ import numpy as np
 
 from qmixed import covariance as structures
 from qmixed import laplace
-from qmixed.control import check_count
+from qmixed.control import check_count, read_control, read_method
 from qmixed.design.nonlinear import table_and_formula
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
 from qmixed.models.curve_model import CurveModel, describe_formulas
 from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, saveable
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
+from qmixed.solvers.nonlinear.control import LaplaceControl, SAEMControl
 from qmixed.solvers.nonlinear.gauss_newton import mode_descent
 from qmixed.solvers.nonlinear.mixed_curve import balanced_root, is_undetermined
-from qmixed.solvers.nonlinear.solver import LaplaceControl, NLQMMSolver, SAEMControl
+from qmixed.solvers.nonlinear.solver import NLQMMSolver
 
 #: The most rows times chains times parameters of the curve that `saem` and `mcem` hold at once.
 MAX_CHAIN_CELLS = 10**8
@@ -123,19 +124,15 @@ class NLQMM(CurveModel):
         seed: int = DEFAULT_SEED,
     ) -> Any:
         """Fit one quantile, for `NLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.nlqmm`."""
-        named = control.get("method") if isinstance(control, Mapping) else None
-        if isinstance(named, str) and named in _METHODS:
-            if method not in (None, named):
-                raise InputError(
-                    f"method={method!r} contradicts the control's method={named!r}; give it once."
-                )
-            method, control = named, {name: value for name, value in control.items() if name != "method"}
-        if method is None:
-            method = "saem" if isinstance(control, SAEMControl) else "laplace"
-        check_choice("method", method, _METHODS)
+        default = "saem" if isinstance(control, SAEMControl) else "laplace"
+        method, control = read_method(method, control, _METHODS, default)
         seed = DEFAULT_SEED if seed is None else seed
         check_count("seed", seed, 0)
-        options = LaplaceControl.coerce(control) if method == "laplace" else SAEMControl.coerce(control)
+        options = (
+            read_control(LaplaceControl, control)
+            if method == "laplace"
+            else read_control(SAEMControl, control)
+        )
         self._check_size(options)
         values = self._read_start(start, self.covariance, rescue=options.initialize is not None)
         if method == "laplace" and hasattr(start, "_estimate"):

@@ -1,55 +1,17 @@
 """Nonlinear quantile regression, without random effects."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
-from qmixed.control import Control, check_count, check_number
+from qmixed.control import read_control
 from qmixed.design.nonlinear import table_and_formula
 from qmixed.inference.lqm_covariance import kernel_sandwich
 from qmixed.models.curve_model import CurveModel
-from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Sample, saveable
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, is_undetermined, require_determined
-from qmixed.solvers.nonlinear.nlrq import fit_nlrq
-
-
-@saveable
-@dataclass(frozen=True)
-class NLRQControl(Control):
-    """The options of `nlrq`.
-
-    Attributes
-    ----------
-    maxiter : int
-        The most Gauss-Newton steps on the check loss itself.
-    eps : float
-        The search ends when a step promises to lower the loss by less than this share.
-    """
-
-    maxiter: int = 500
-    eps: float = 1e-12
-
-    def __post_init__(self) -> None:
-        check_count("maxiter", self.maxiter)
-        check_number("eps", self.eps, 0, 1)
-
-
-@saveable
-@dataclass(frozen=True)
-class NLRQSolver:
-    """Fits by minimising the check loss; if `strict`, a fit that leaves a coefficient undetermined fails."""
-
-    model: MixedCurve
-    start: FloatArray
-    control: NLRQControl
-    strict: bool = False
-
-    def __call__(self, sample: Sample, tau: float) -> Estimate:
-        control = self.control
-        estimate = fit_nlrq(
-            sample, tau, model=self.model, start=self.start, max_steps=control.maxiter, tolerance=control.eps
-        )
-        return require_determined(estimate) if self.strict else estimate
+from qmixed.records import AnalyticCovariance, Estimate, saveable
+from qmixed.solvers.nonlinear.control import NLRQControl
+from qmixed.solvers.nonlinear.mixed_curve import is_undetermined
+from qmixed.solvers.nonlinear.nlrq import NLRQSolver
 
 
 @saveable
@@ -127,7 +89,7 @@ class NLRQ(CurveModel):
 
     def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.nlrq`."""
-        options = NLRQControl.coerce(control)
+        options = read_control(NLRQControl, control)
         return self._fit(tau, NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options))
 
     def _cov_types(self, solver: NLRQSolver) -> tuple[str, ...]:

@@ -34,8 +34,8 @@ class Reportable(ABC):
     @property
     def fit(self) -> NoReturn:
         raise AttributeError(
-            "This object is already fitted: the formula functions return results, so go straight to .summary(). "
-            "To fit again with other settings, call .model.fit(...)."
+            "This object is already fitted: the formula functions return results, so go straight to "
+            ".summary(). To fit again with other settings, call .model.fit(...)."
         )
 
     def _stack(self, table: Callable[[Results], pd.DataFrame], alpha: float) -> pd.DataFrame:
@@ -45,7 +45,7 @@ class Reportable(ABC):
         return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the report of the fit, with ``1 - alpha`` intervals; see `as_text`, `as_html` and `as_latex`."""
+        """Return the report, with ``1 - alpha`` intervals; see `as_text`, `as_html` and `as_latex`."""
         check_number("alpha", alpha, 0, 1)
         compute_errors(self._fits)
         return summarise(self._fits, alpha)
@@ -57,7 +57,7 @@ class Reportable(ABC):
         return summarise(self._fits, None).as_html()
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table: tau, term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
+        """Return the columns tau, term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
 
         def table(fit: Results) -> pd.DataFrame:
             std_error = np.sqrt(np.diag(fit._cov))
@@ -76,8 +76,9 @@ class Reportable(ABC):
         Parameters
         ----------
         at : dict
-            Values by column; None stands for all levels of a factor. As in R's emmeans, the other numeric columns
-            are held at their mean, and predictions are averaged with equal weights over the other factors.
+            Values by column; None stands for all levels of a factor. As in R's emmeans, the other numeric
+            columns are held at their mean, and predictions are averaged with equal weights over the other
+            factors.
         """
         return self._stack(lambda fit: margins.adjusted_predictions(fit, at, alpha), alpha)
 
@@ -94,7 +95,7 @@ class Reportable(ABC):
     def plot_coefficients(
         self, terms: Sequence[str] | str | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Figure:
-        """Plot each coefficient across the quantiles, with its confidence band; `ax` holds an axis per term."""
+        """Plot each coefficient across the quantiles, with its band; `ax` holds an axis per term."""
         return plots.coefficients(self._fits, self.tidy, terms, alpha, ax)
 
     def plot_centiles(self, x: Hashable | None = None, by: Hashable | None = None, ax: Any = None) -> Figure:
@@ -107,7 +108,7 @@ class Reportable(ABC):
     def plot_groups(
         self, x: Hashable | None = None, level: int = 1, groups: Sequence[Any] | None = None, ax: Any = None
     ) -> Figure:
-        """Plot a panel per group, with its data and its predictions at `level`; by default the first 36 groups."""
+        """Plot a panel per group, with its data and its predictions at `level`; by default the first 36."""
         return plots.group_panels(self._fits, x, level, groups, ax)
 
     def plot_ranef(self, alpha: float = 0.05, ax: Any = None) -> Figure:
@@ -121,5 +122,5 @@ class Reportable(ABC):
         return plots.share_below(self._fits, x, level, bins, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit, with the data it used and any standard errors computed so far; `qmixed.load` reads it."""
+        """Write the fit, with its data and any standard errors computed so far, for `qmixed.load`."""
         storage.write(self, path)

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from qmixed.results.fit import Results
 
 _CAVEAT = (
-    "The asymmetric Laplace law is only a working likelihood, so the chi-squared reference is a rough guide; it is "
-    "also conservative for a variance at zero. For fixed effects prefer wald_test."
+    "The asymmetric Laplace law is only a working likelihood, so the chi-squared reference is a rough "
+    "guide; it is also conservative for a variance at zero. For fixed effects prefer wald_test."
 )
 
 
@@ -61,7 +61,8 @@ def _check_comparable(first: Results, second: Results) -> None:
     kinds = [fit.model._likelihood_kind(fit._solver) for fit in (first, second)]
     if kinds[0] != kinds[1]:
         warn(
-            f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of their gap is numerical.",
+            f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of their gap "
+            "is numerical.",
             InferenceWarning,
         )
 
@@ -85,8 +86,8 @@ def likelihood_ratio(full: Results, restricted: Results) -> LikelihoodRatio:
     _check_comparable(full, restricted)
     if df < 1:
         raise InputError(
-            f"The restricted fit must have fewer parameters, but has {restricted.n_params} against {full.n_params}. "
-            "Call full.compare_lr_test(restricted)."
+            f"The restricted fit must have fewer parameters, but has {restricted.n_params} against "
+            f"{full.n_params}. Call full.compare_lr_test(restricted)."
         )
     if not (_lies_within(restricted, full, "X") and _lies_within(restricted, full, "Z")):
         raise InputError(

@@ -89,7 +89,8 @@ class Encoder:
             if isinstance(value, cls):
                 return kind, simpler(value)
         raise InputError(
-            f"The fit holds a {type(value).__name__}, which cannot be saved. Convert it to text and fit again."
+            f"The fit holds a {type(value).__name__}, which cannot be saved. Convert it to text and fit "
+            "again."
         )
 
     def _split_vector(self, value: Any) -> tuple[str, list[Any]]:
@@ -129,7 +130,10 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def decode(tree: Any, read_array: Callable[[int], Any]) -> Any:
-    """Rebuild what an `Encoder` took apart. Only saveable classes are made, and no constructor of theirs runs."""
+    """Rebuild what an `Encoder` took apart.
+
+    Only saveable classes are made, and no constructor of theirs runs.
+    """
     objects: dict[int, Any] = {}
     builders = _BUILDERS | {"array": read_array, "same": objects.__getitem__}
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from qmixed import threads
+from qmixed.control import read_control
 from qmixed.exceptions import InferenceWarning, InputError, check_choice, warn
 from qmixed.inference.resampling import BootstrapOptions, LittleBootstrapOptions, resample
 from qmixed.inference.uncertainty import Linearised, Uncertainty
@@ -32,7 +33,7 @@ class InferenceChoice:
         check_choice("cov_type", cov_type, allowed)
         if cov_type in _OPTIONS:
             given = {name: value for name, value in options.items() if name != "seed" or value is not None}
-            return cls(cov_type, _OPTIONS[cov_type].coerce(given))
+            return cls(cov_type, read_control(_OPTIONS[cov_type], given))
         if options:
             raise InputError(f"cov_type={cov_type!r} takes no options, but got {', '.join(options)}.")
         return cls(cov_type, None)

@@ -88,7 +88,7 @@ def label_panels(axes: Sequence[Any], x: object, y: object) -> None:
 
 
 def quantile_legend(figure: Any, axes: Sequence[Any], own_figure: bool) -> None:
-    """Name the quantiles once, highest first as on the plot: beside a figure of ours, or in the caller's axis."""
+    """Name the quantiles once, highest first as on the plot: beside our figure, or in the caller's axis."""
     entries = sorted(
         zip(*axes[0].get_legend_handles_labels(), strict=True), key=lambda entry: entry[1], reverse=True
     )

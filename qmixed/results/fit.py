@@ -34,8 +34,8 @@ _STORED = ("model", "_solver", "_estimate", "_notes", "_choice", "_computed")
 class Results(Reportable):
     """A model fitted at one quantile. Names shared with statsmodels mean what they mean there.
 
-    Standard errors are computed on first use, once. Per-row output follows the order and index of the caller's
-    table, without the rows that were dropped.
+    Standard errors are computed on first use, once. Per-row output follows the order and index of the
+    caller's table, without the rows that were dropped.
     """
 
     def __init__(self, model: Model, solver: Any, estimate: Estimate, notes: Sequence[Note]) -> None:
@@ -209,8 +209,8 @@ class Results(Reportable):
         cov_type : {"bootstrap", "blb", "sandwich", "opg", "nid", "conditional"}
             As the model and the method allow.
         **options
-            For "bootstrap": `n_boot` (200), `seed`, `n_jobs`. For "blb", the bag of little bootstraps: `n_boot`
-            (50 a subset), `n_subsets`, `subset_size`, `seed`, `n_jobs`.
+            For "bootstrap": `n_boot` (200), `seed`, `n_jobs`. For "blb", the bag of little bootstraps:
+            `n_boot` (50 a subset), `n_subsets`, `subset_size`, `seed`, `n_jobs`.
         """
         chosen = self._choosing(cov_type, options)
         if leaves_process():  # The caller's backend may be gone by the time of first use.
@@ -307,7 +307,8 @@ class Results(Reportable):
         Parameters
         ----------
         newdata : table, optional
-            By default the fitted rows. It needs no response, and at level 0 no group. A gap gives NaN for its row.
+            By default the fitted rows. It needs no response, and at level 0 no group. A gap gives NaN for its
+            row.
         level : {0, 1}
             0 sets the random effects to zero; 1 uses each group's effects from the fit.
         new_groups : {"raise", "population", "nan"}
@@ -326,9 +327,9 @@ class Results(Reportable):
     ) -> pd.DataFrame:
         """Return the predicted quantile with confidence limits: estimate, std_error, lower, upper.
 
-        The limits are for the quantile, not for a new response. At level 1, `method` "t" includes the error of
-        the predicted effects; "percentile" is R's ``predint``, which leaves it out. In count models `std_error` is
-        on the log scale.
+        The limits are for the quantile, not for a new response. At level 1, `method` "t" includes the error
+        of the predicted effects; "percentile" is R's ``predint``, which leaves it out. In count models
+        `std_error` is on the log scale.
         """
         return prediction.interval(
             self, prediction.make_target(self.model, newdata, level, new_groups), alpha, method

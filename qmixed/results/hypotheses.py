@@ -90,8 +90,8 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[FloatArray, Floa
         constraint = patsy.DesignInfo(list(alias.values())).linear_constraint(translated)
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise InputError(
-            f"The constraint {given!r} cannot be read ({getattr(error, 'message', error)}). The coefficients are "
-            f"{', '.join(map(repr, names))}."
+            f"The constraint {given!r} cannot be read ({getattr(error, 'message', error)}). The "
+            f"coefficients are {', '.join(map(repr, names))}."
         ) from None
     return constraint.coefs, constraint.constants.ravel()
 
@@ -140,5 +140,5 @@ def term_tests(
     ]
     rows = [(float(test.statistic), float(test.pvalue), test.df_num) for test in tests]
     table = pd.DataFrame(rows, list(terms), ["statistic", "pvalue", "df_constraint"])
-    law = "F" if np.isfinite(df) and use_f is not False or use_f else "chi2"
+    law = "F" if (np.isfinite(df) and use_f is not False) or use_f else "chi2"
     return TermTests(None, law, None, table=table.assign(df_denom=df) if law == "F" else table)

@@ -54,7 +54,7 @@ class _Abscissa:
 
 
 def _default_covariate(design: Design, codes: Any) -> Hashable:
-    """The first numeric covariate that varies within groups, such as time; failing that, the first there is."""
+    """The first numeric covariate that varies within groups, such as time; or else the first there is."""
     names = [name for name in design.covariates() if isinstance(design.frame[name], pd.Series)]
     if not names:
         raise InputError("The model has no covariate to plot along.")

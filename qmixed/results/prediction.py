@@ -79,8 +79,9 @@ def make_target(
     if new_groups == "nan":
         return target.take(groups >= 0)
     raise InputError(
-        f"The fit has no effect for {design.group_name} {listing(pd.unique(new.groups[groups < 0]))}; its groups "
-        f"are {listing(design.group_labels, 3)}. Pass new_groups='population' to use a zero effect, or 'nan'."
+        f"The fit has no effect for {design.group_name} {listing(pd.unique(new.groups[groups < 0]))}; its "
+        f"groups are {listing(design.group_labels, 3)}. Pass new_groups='population' to use a zero effect, "
+        "or 'nan'."
     )
 
 

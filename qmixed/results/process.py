@@ -133,7 +133,10 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
     def predict(
         self, newdata: Any = None, level: int = 0, new_groups: str = "raise", rearrange: bool = False
     ) -> pd.DataFrame:
-        """Predict a column per quantile, as `Results.predict` does. `rearrange` removes crossings by sorting."""
+        """Predict a column per quantile, as `Results.predict` does.
+
+        `rearrange` removes crossings by sorting.
+        """
         target = prediction.make_target(self.model, newdata, level, new_groups)
         values = np.column_stack([prediction.predict(fit, target) for fit in self._fits])
         if rearrange:
@@ -162,7 +165,7 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
         return self._side_by_side(lambda fit: fit.check_loss(newdata, level, new_groups))
 
     def crossings(self, newdata: Any = None, level: int = 0, new_groups: str = "raise") -> pd.DataFrame:
-        """List where a quantile is predicted above the next: a row, with its index, per crossing; empty if none."""
+        """List where a quantile is predicted above the next: a row, with its index, per crossing."""
         predicted = self.predict(newdata, level, new_groups).sort_index(axis=1)
         excess = -np.diff(predicted.to_numpy(), axis=1)
         rows, pairs = np.nonzero(excess > 1e-12 * np.abs(predicted.to_numpy()[:, 1:]))

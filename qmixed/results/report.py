@@ -87,7 +87,10 @@ def _inference_note(fit: Results) -> Note:
 
 
 def summarise(fits: Sequence[Results], alpha: float | None) -> Summary:
-    """Lay out the fits of one model. With `alpha` None there are no standard errors, so nothing is computed."""
+    """Lay out the fits of one model.
+
+    With `alpha` None there are no standard errors, so nothing is computed.
+    """
     first, several = fits[0], len(fits) > 1
     tables = [Table("", [], _model_facts(first))] if several else []
     for fit in fits:

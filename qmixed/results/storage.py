@@ -62,7 +62,8 @@ def read(path: str | PathLike[str]) -> Any:
                 if document["format_version"] > FORMAT_VERSION:
                     raise InputError(
                         f"{shown} has format version {document['format_version']}, from a newer qmixed "
-                        f"({document['qmixed_version']}); this one reads up to {FORMAT_VERSION}. Upgrade qmixed."
+                        f"({document['qmixed_version']}); this one reads up to {FORMAT_VERSION}. Upgrade "
+                        "qmixed."
                     )
 
                 def read_array(number: int) -> Any:

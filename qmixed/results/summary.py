@@ -11,8 +11,14 @@ import pandas as pd
 _WIDTH = 78
 _LATEX = {
     **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", '"': r"\texttt{\char34}", "`": r"\textasciigrave{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
 }
 _CELL = "padding:0.15em 0.7em;background:none;vertical-align:top"
 
@@ -94,17 +100,24 @@ class Table:
             )
             return f'<tr style="background:none">{label}{"".join(others)}</tr>'
 
-        style = "caption-side:top;text-align:left;font-weight:bold;color:inherit;white-space:nowrap;padding:0.3em 0.7em"
+        style = (
+            "caption-side:top;text-align:left;font-weight:bold;color:inherit;white-space:nowrap;"
+            "padding:0.3em 0.7em"
+        )
         caption = f'<caption style="{style}">{html.escape(self.title, False)}</caption>' if self.title else ""
         head = (
             f'<thead style="border-bottom:1px solid">{line(self.header, "th")}</thead>' if self.header else ""
         )
         body = "\n".join(line(row, "td") for row in self.rows)
-        return f'<table style="border-collapse:collapse;margin:0 0 0.8em 0">{caption}{head}<tbody>\n{body}\n</tbody></table>'
+        return (
+            '<table style="border-collapse:collapse;margin:0 0 0.8em 0">'
+            f"{caption}{head}<tbody>\n{body}\n</tbody></table>"
+        )
 
     def as_latex(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            # The braces keep a label that starts with [ or * from being read as an option of the \\ before it.
+            # The braces keep a label that starts with [ or * from being read as an option of the \\ before
+            # it.
             first = f"{{{_latex(cells[0])}}}" if cells[0][:1] in ("[", "*") else _latex(cells[0])
             return " & ".join([first, *map(_latex, cells[1:])]) + r" \\"
 
@@ -151,7 +164,8 @@ class Summary:
             f'<p style="font-size:90%;margin:0.2em 0.7em;max-width:52em">{html.escape(n, False)}</p>'
             for n in self.notes
         )
-        title = f'<p style="font-weight:bold;font-size:110%;margin:0.4em 0.55em">{html.escape(self.title, False)}</p>'
+        style = "font-weight:bold;font-size:110%;margin:0.4em 0.55em"
+        title = f'<p style="{style}">{html.escape(self.title, False)}</p>'
         parts = [title, *(table.as_html() for table in self.tables), *notes]
         return '<div class="qmixed tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 

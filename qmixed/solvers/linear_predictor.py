@@ -3,16 +3,8 @@
 import numpy as np
 
 from qmixed.covariance import symmetric_root
+from qmixed.kernels.group_products import group_products
 from qmixed.records import Effects, FloatArray, Sample
-
-
-def group_grams(sample: Sample, Z: FloatArray) -> FloatArray:
-    """Return each group's Z'Z, shape (m, q, q)."""
-    q = Z.shape[1]
-    grams = np.empty((sample.n_groups, q, q))
-    for a, b in zip(*np.triu_indices(q), strict=True):
-        grams[:, a, b] = grams[:, b, a] = sample.group_sums(Z[:, a] * Z[:, b])
-    return grams
 
 
 def best_linear_predictor(
@@ -23,7 +15,7 @@ def best_linear_predictor(
     It works with a root of `cov_re`, which may be singular, and with (q, q) matrices only.
     """
     root = symmetric_root(cov_re)
-    precision = root @ group_grams(sample, Z) @ root + error_variance * np.eye(len(root))
+    precision = root @ group_products(Z, Z, sample.group_offsets) @ root + error_variance * np.eye(len(root))
     shrinkage = root @ (1 / precision if len(root) == 1 else np.linalg.inv(precision)) @ root
     mean = np.einsum("mab,mb->ma", shrinkage, sample.group_sums(Z * residuals[:, None]))
     return Effects(mean, error_variance * shrinkage)

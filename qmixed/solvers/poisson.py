@@ -4,7 +4,7 @@ import numpy as np
 
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, Rows
-from qmixed.solvers.independent.search import weighted_least_squares
+from qmixed.solvers.least_squares import weighted_least_squares
 
 _MAX_ITERATIONS = 50
 

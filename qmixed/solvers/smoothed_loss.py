@@ -8,6 +8,7 @@ likelihood.
 
 import numpy as np
 
+from qmixed.laplace import profile_loglike
 from qmixed.records import FloatArray
 
 
@@ -48,4 +49,4 @@ def laplace_loglik(loss: float, penalty: float, log_determinant: float, n_rows: 
     the effects and A from `smoothed_curvature`; see `laplace_scale` for the rest.
     """
     scale = laplace_scale(loss, penalty, n_rows)
-    return float(n_rows * (np.log(tau * (1 - tau) / scale) - 1) - log_determinant / 2)
+    return float(profile_loglike(scale, tau, n_rows) - log_determinant / 2)

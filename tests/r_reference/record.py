@@ -1,7 +1,7 @@
 """Records R's answers for the cases of lqmm.json, lqmm_bootstrap.json and quadrature.json again.
 
-Run ``python -m tests.r_reference.record [FOLDER]`` with rpy2 and R's lqmm installed. To add a case, append its
-"data", "args" and "control" to the file first.
+Run ``python -m tests.r_reference.record [FOLDER]`` with rpy2 and R's lqmm installed. To add a case, append
+its "data", "args" and "control" to the file first.
 """
 
 import json
@@ -22,7 +22,7 @@ def _literal(value):
 
 
 def _define_fit(r, data, args, control):
-    """Give R the function `fit_to(seed)`, which fits the case; a seed above 0 perturbs the response by 1e-13."""
+    """Give R `fit_to(seed)`, which fits the case; a seed above 0 perturbs the response by 1e-13."""
     r.assign("d0", data)
     response = args["formula"].partition("~")[0].strip()
     plain = [
@@ -46,7 +46,10 @@ def _define_fit(r, data, args, control):
 
 
 def _drift(r, numbers):
-    """How far the R expression `numbers` of `fit` moves under the perturbations. It leaves the plain `fit` in R."""
+    """How far the R expression `numbers` of `fit` moves under the perturbations.
+
+    It leaves the plain `fit` in R.
+    """
     values = [r(f"fit <- fit_to({seed}); {numbers}") for seed in range(PERTURBATIONS, -1, -1)]
     return float(np.abs(np.array(values) - values[-1]).max())
 

@@ -14,10 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from qmixed.exceptions import EstimationError
-from qmixed.kernels.additive import effects_by_row, group_products, group_scores
+from qmixed.kernels.additive import bordered_products, effects_by_row, group_scores
 from qmixed.records import FloatArray, IntArray
-
-ROWS_PER_BLOCK = 8192
+from qmixed.solvers.least_squares import ROWS_PER_BLOCK, sum_over_groups
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ class Problem:
             block = self.C.take(part, axis=0)
             block *= np.sqrt(self.row_weights[part])[:, None]
             CC += block.T @ block
-        return Gram(CC, *group_products(self.C, self.Z, self.offsets, chosen.astype(float)))
+        return Gram(CC, *bordered_products(self.C, self.Z, self.offsets, chosen.astype(float)))
 
     def response(self, y: FloatArray) -> Response:
         """Return the cross-products with `y`, shape (n,)."""
@@ -159,13 +158,6 @@ class Problem:
         held = replace(self, membership=np.vstack((self.membership, columns)))
         held.__dict__["gram"] = self.gram
         return held
-
-
-def sum_over_groups(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
-    """Return the weighted sum of ``left[i].T @ right[i]`` for shapes (m, q, a) and (m, q, b)."""
-    rows = left.shape[0] * left.shape[1]
-    weighted = left * weights[:, None, None]
-    return weighted.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2])
 
 
 class Equations:

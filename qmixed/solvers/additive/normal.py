@@ -9,7 +9,8 @@ import numpy as np
 from qmixed import covariance
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray
-from qmixed.solvers.additive.bordered import Equations, Modes, Problem, Response, Variances, sum_over_groups
+from qmixed.solvers.additive.bordered import Equations, Modes, Problem, Response, Variances
+from qmixed.solvers.least_squares import sum_over_groups
 
 _MAX_ITERATIONS = 100
 # A root of exactly zero is a stationary point whatever the data say, so roots stay this far above it.

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, IntArray, Sample, saveable
-from qmixed.solvers.additive.bordered import ROWS_PER_BLOCK, Problem
+from qmixed.solvers.additive.bordered import Problem
+from qmixed.solvers.least_squares import ROWS_PER_BLOCK, triangular_factor
 
 RANK_TOLERANCE = 1e-9
 
@@ -49,20 +49,6 @@ def quantiles(values: FloatArray, weights: FloatArray, levels: list[float]) -> F
         edges = np.concatenate(([low], reached[first:last], [high]))
         results.append(np.diff(edges) @ values[order[first : last + 1]] / (high - low))
     return np.array(results)
-
-
-def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
-    """Return the triangular R with ``R' R`` the weighted mean cross-product of the side-by-side `parts`.
-
-    It works through the rows in blocks, and so copies none of the parts whole.
-    """
-    width = sum(part.shape[1] for part in parts)
-    factor, roots = np.zeros((width, width)), np.sqrt(weights / weights.sum())
-    for first in range(0, len(weights), ROWS_PER_BLOCK):
-        rows = slice(first, first + ROWS_PER_BLOCK)
-        block = np.hstack([part[rows] for part in parts]) * roots[rows, None]
-        factor = np.asarray(np.linalg.qr(np.vstack((factor, block)), mode="r"))
-    return factor * np.where(np.diag(factor) < 0, -1, 1)[:, None]
 
 
 def _whitener(factor: FloatArray, what: str) -> FloatArray:

@@ -17,7 +17,7 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import check_loss
-from qmixed.records import Effects, Estimate, FloatArray, Note, OptimizerRecord, Sample
+from qmixed.records import Effects, Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
 from qmixed.solvers.additive.bordered import Equations, Variances
 from qmixed.solvers.additive.control import AQMMControl
 from qmixed.solvers.additive.laplace import sharpen
@@ -36,6 +36,26 @@ from qmixed.solvers.additive.start import Start, StartChoice, find_start
 from qmixed.solvers.smoothed_loss import laplace_loglik, laplace_scale
 
 _DEFAULTS = AQMMControl()
+
+
+@saveable
+@dataclass(frozen=True)
+class AdditiveSolver:
+    """Fits by either method. Replicates drop the groups' effects, which would fill the memory unused."""
+
+    method: str
+    layout: Layout
+    structure: str
+    start: StartChoice
+    control: AQMMControl
+    keep_effects: bool = True
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        fit = fit_laplace if self.method == "laplace" else fit_twostep
+        found = fit(
+            sample, tau, layout=self.layout, structure=self.structure, start=self.start, control=self.control
+        )
+        return found if self.keep_effects else replace(found, extra=found.extra | {"effects": None})
 
 
 def fit_laplace(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from qmixed import covariance, laplace
@@ -10,6 +12,7 @@ from qmixed.kernels.histogram import compressed_histogram
 from qmixed.records import FloatArray
 from qmixed.solvers.exact.integrals import Point
 from qmixed.solvers.exact.problem import StandardProblem
+from qmixed.solvers.least_squares import sum_over_groups
 
 _MAX_EM_STEPS = 40
 _BINS = 512
@@ -27,6 +30,7 @@ class GaussianGuide:
     def __init__(self, problem: StandardProblem) -> None:
         sample = problem.sample
         self._problem, self._weights = problem, sample.group_weights
+        self._total = partial(sum_over_groups, self._weights)
         self._zz, self._zx, self._zy = (
             group_products(sample.Z, other, sample.group_offsets)
             for other in (sample.Z, sample.X, sample.y[:, None])
@@ -114,11 +118,6 @@ class GaussianGuide:
         precision = (self._zz[groups].reshape(-1, root.size) @ both_sides).reshape(shape)
         inverse = np.linalg.inv(precision + variance * np.eye(len(root)))
         return (inverse.reshape(-1, root.size) @ both_sides).reshape(shape)
-
-    def _total(self, left: FloatArray, right: FloatArray) -> FloatArray:
-        """Return the weighted sum over groups of ``left.T @ right``."""
-        count = left.shape[0] * left.shape[1]
-        return (left * self._weights[:, None, None]).reshape(count, -1).T @ right.reshape(count, -1)
 
     def _fixed_products(self, shrunk_zx: FloatArray) -> FloatArray:
         # The small excess outweighs rounding in the difference.

@@ -13,26 +13,10 @@ from qmixed import covariance
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, Rows, Sample
 from qmixed.solvers.exact.integrals import GroupIntegrals, Point
+from qmixed.solvers.least_squares import ROWS_PER_BLOCK, triangular_factor
 
-_BLOCK_ROWS = 8192
-_WELL_CONDITIONED = 1e-3
 _COLLINEAR = 1e-11
 _MOST_MEAN_WEIGHT = 20.0
-
-
-def _triangular_factor(columns: FloatArray, shares: FloatArray) -> FloatArray:
-    """Return the Cholesky factor R of the weighted cross products of `columns`, shape (k, n)."""
-    blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(shares), _BLOCK_ROWS)]
-    with np.errstate(all="ignore"):
-        gram = np.sum([(columns[:, rows] * shares[rows]) @ columns[:, rows].T for rows in blocks], axis=0)
-        sizes = np.sqrt(np.diag(gram))
-        gram /= np.outer(sizes, sizes)
-    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
-        return np.linalg.cholesky(gram).T * sizes
-    # Cross products lose twice the digits that the slower QR does.
-    factors = [np.linalg.qr((columns[:, rows] * np.sqrt(shares[rows])).T, mode="r") for rows in blocks]
-    factor = np.linalg.qr(np.vstack([*factors, np.zeros_like(gram)]), mode="r")
-    return factor * np.copysign(1, np.diag(factor))[:, None]
 
 
 def _independent(factor: FloatArray) -> bool:
@@ -68,12 +52,12 @@ class StandardProblem:
         mean_weight = float(sample.group_weights.mean())
         self.weight_unit = mean_weight / min(max(mean_weight, 1.0), _MOST_MEAN_WEIGHT)
         self.row_weights = np.repeat(sample.group_weights / self.weight_unit, sample.group_sizes)
-        shares = self.row_weights / self.row_weights.sum()
+        n = len(sample.y)
 
         # By columns, since products with a tall and narrow matrix are several times faster that way.
-        columns = np.empty((p + 1, len(shares)))
+        columns = np.empty((p + 1, n))
         columns[:p], columns[p] = sample.X.T, sample.y
-        factor = _triangular_factor(columns, shares)
+        factor = triangular_factor([columns.T], self.row_weights)
         if not np.isfinite(factor).all() or not _independent(factor[:p, :p]):
             raise EstimationError("The columns of the fixed effects are collinear, or not finite.")
         if not factor[p, p] > 1e-14 * np.linalg.norm(factor[:, p]):
@@ -82,7 +66,7 @@ class StandardProblem:
         self._x_factor, self._x_inverse = factor[:p, :p], _inverse(factor[:p, :p])
         self._centre = self._x_inverse @ factor[:p, p]
 
-        self._z_factor = _triangular_factor(sample.Z.T, shares)
+        self._z_factor = triangular_factor([sample.Z], self.row_weights)
         sizes = np.linalg.norm(self._z_factor, axis=0)
         if structure == "pdDiag":
             self._z_factor = np.diag(sizes)
@@ -93,11 +77,11 @@ class StandardProblem:
         self._z_inverse = _inverse(self._z_factor)
 
         self.gram = np.zeros((p + 1, p + 1))
-        for start in range(0, len(shares), _BLOCK_ROWS):
-            block = columns[:, start : start + _BLOCK_ROWS]
+        for start in range(0, n, ROWS_PER_BLOCK):
+            block = columns[:, start : start + ROWS_PER_BLOCK]
             block[p] = (block[p] - self._centre @ block[:p]) / self._unit
             block[:p] = self._x_inverse.T @ block[:p]
-            self.gram += (block * self.row_weights[start : start + _BLOCK_ROWS]) @ block.T
+            self.gram += (block * self.row_weights[start : start + ROWS_PER_BLOCK]) @ block.T
         Z = sample.Z @ self._z_inverse if q > 1 else sample.Z * self._z_inverse[0, 0]
         self.sample = Sample(
             columns[p],

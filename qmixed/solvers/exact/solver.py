@@ -6,12 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from qmixed import covariance, laplace, threads
+from qmixed import covariance, threads
 from qmixed.control import Control, check_count, check_number
 from qmixed.exceptions import InputError, check_choice
-from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
+from qmixed.records import Estimate, Note, OptimizerRecord, Sample, saveable
 from qmixed.solvers.exact.likelihood import check_effects, exact_loglike
 from qmixed.solvers.exact.problem import StandardProblem
 from qmixed.solvers.exact.search import Climber
@@ -49,6 +47,28 @@ class ExactControl(Control):
         if self.max_nodes is not None:
             check_count("max_nodes", self.max_nodes)
             check_number("max_nodes", self.max_nodes, high=2e6)
+
+
+@saveable
+@dataclass(frozen=True)
+class ExactSolver:
+    """Fits by the exact likelihood."""
+
+    structure: str
+    effect_law: str
+    control: ExactControl
+    start: dict[str, Any]
+    method: str = "exact"
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        return fit_exact(
+            sample,
+            tau,
+            structure=self.structure,
+            effect_law=self.effect_law,
+            control=self.control,
+            start=self.start or None,
+        )
 
 
 def fit_exact(
@@ -122,22 +142,8 @@ def fit_exact(
         p + covariance.n_parameters(structure, q) + 1,
         record,
         {"integration_error": error} if q > 1 else {},
-        _scale_notes(sample, tau, cov_re, scale) + _integration_notes(error, sample),
+        _integration_notes(error, sample),
     )
-
-
-def _scale_notes(sample: Sample, tau: float, cov_re: FloatArray, scale: float) -> tuple[Note, ...]:
-    """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
-    if sample.group_sizes.max() > len(cov_re):
-        return ()
-    message = (
-        "No group has more rows than there are random effects, so only the assumed shape of their laws "
-        "separates errors from effects, and the quantile is weakly identified."
-    )
-    between = np.sum(cov_re * (sample.Z.T @ sample.Z)) / len(sample.y)
-    if laplace.error_variance(scale, tau) < 1e-3 * between:
-        message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
-    return (Note(message + " Use fewer random effects, or lqm.", "BoundaryWarning"),)
 
 
 def _integration_notes(error: float, sample: Sample) -> tuple[Note, ...]:

@@ -110,7 +110,7 @@ def _plain_summit(problem: StandardProblem, params: FloatArray, converged: bool)
     sample, tau, n = problem.sample, problem.tau, problem.n_rows
     scale = float(problem.row_weights @ laplace.check_loss(sample.y - sample.X @ params, tau)) / n
     x = problem.vector(Point(params, np.zeros((problem.q, problem.q)), scale))
-    return Summit(x, n * (np.log(tau * (1 - tau) / scale) - 1), converged)
+    return Summit(x, laplace.profile_loglike(scale, tau, n), converged)
 
 
 def _without_effects(problem: StandardProblem) -> Summit:

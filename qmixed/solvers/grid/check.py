@@ -3,8 +3,8 @@
 import numpy as np
 
 from qmixed.kernels.grid_search import SCALE_TOLERANCE
+from qmixed.kernels.group_products import group_products
 from qmixed.records import Estimate, FloatArray, Note, Sample
-from qmixed.solvers.linear_predictor import group_grams
 
 _SPREAD_RATIO = 4.0
 _SPACING_RATIO = 16.0
@@ -13,7 +13,7 @@ _MEDIAN_OF_CHI2 = 0.4549
 
 def grid_failure_notes(sample: Sample, estimate: Estimate, nodes: FloatArray, names: list[str]) -> list[Note]:
     """Return one warning if the fit visibly misses the data; `nodes`, shape (k, q), have variance one."""
-    grams = group_grams(sample, sample.Z)
+    grams = group_products(sample.Z, sample.Z, sample.group_offsets)
     symptom = (
         _misfit_spread(sample, estimate, grams, names)
         or _coarse_grid(estimate, grams, nodes, names)
@@ -22,7 +22,8 @@ def grid_failure_notes(sample: Sample, estimate: Estimate, nodes: FloatArray, na
     if not symptom:
         return []
     message = (
-        f"The fixed grid or start of method {estimate.optimizer.method!r} does not suit these data: {symptom}. "
+        f"The fixed grid or start of method {estimate.optimizer.method!r} does not suit these data: "
+        f"{symptom}. "
         'The estimates may be far off, and depend on the units. Refit with method="exact".'
     )
     return [Note(message, "ApproximationWarning")]

@@ -29,6 +29,7 @@ from qmixed.kernels.grid_search import GradientSettings, Rounds, SimplexSettings
 from qmixed.kernels.lanes import WIDTH
 from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
 from qmixed.solvers.grid.control import LQMMControl
+from qmixed.solvers.least_squares import least_squares_by_weights
 
 #: The variance of the law at the nodes: standard normal, or standard Laplace.
 NODE_VARIANCE = {"normal": 1.0, "robust": 2.0}
@@ -67,7 +68,8 @@ def _padded_grid(model: GridModel, q: int) -> tuple[FloatArray, FloatArray]:
 
 
 def _prepare(sample: Sample, model: GridModel) -> tuple[Source, Problem]:
-    # Groups of one size are ordered by content: `gs` can amplify rounding, and labels must not change the answer.
+    # Groups of one size are ordered by content: `gs` can amplify rounding, and labels must not change the
+    # answer.
     contents = sample.group_sums(sample.y + (sample.X * np.cos(1 + np.arange(sample.X.shape[1]))).sum(axis=1))
     order = np.lexsort((contents, sample.group_weights, -sample.group_sizes))
     source = Source(sample.y, sample.X, sample.Z, sample.group_offsets, order)
@@ -76,7 +78,7 @@ def _prepare(sample: Sample, model: GridModel) -> tuple[Source, Problem]:
 
 @lru_cache(maxsize=64)
 def _single_precision_losses(tau: float, method: str) -> tuple[Loss, Loss]:
-    """The losses of the step in theta and of that in the scale, from the float32 tau that R's kernels receive."""
+    """The losses of the steps in theta and in the scale, from the float32 tau that R's kernels receive."""
     single = np.float32(tau)
     constant, skew = float(single * (1 - single)), float(2 * single - 1)
     symmetric = Loss((skew - 1) / 2, (skew + 1) / 2, constant)
@@ -86,23 +88,11 @@ def _single_precision_losses(tau: float, method: str) -> tuple[Loss, Loss]:
 def grid_loglike(
     sample: Sample, tau: float, model: GridModel, theta: FloatArray, scale: float
 ) -> tuple[float, int]:
-    """Return the log-likelihood at `theta`, the fixed effects followed by theta_z, and the groups it leaves out."""
+    """Return the log-likelihood at `theta` (the fixed effects, then theta_z), and the groups left out."""
     source, problem = _prepare(sample, model)
     pack_groups(source, sample.group_weights, problem)
     value, left_out = integrate(problem, theta, scale, Loss(tau - 1, tau, tau * (1 - tau)), NEW_THETA, theta)
     return -value if value < UNUSABLE else -np.inf, round(left_out)
-
-
-def least_squares(sample: Sample, weights: FloatArray) -> FloatArray:
-    """Return the coefficients of least squares, shape (fits, p), for each row of group `weights`, shape (fits, m)."""
-    X, y = sample.X, sample.y
-    weighted = np.repeat(weights, sample.group_sizes, axis=1)[:, None, :] * X.T
-    lengths = np.sqrt(np.einsum("np,np->p", X, X))
-    units = np.outer(lengths, lengths)
-    inverse = np.linalg.inv(weighted @ X / units) / units
-    params = inverse @ (weighted @ y[:, None])
-    # One refinement wins back the digits that the normal equations lose.
-    return (params + inverse @ (weighted @ (y[:, None] - X @ params)))[..., 0]
 
 
 @dataclass(frozen=True)
@@ -156,7 +146,11 @@ class GridSolver:
         params = self.start.get("params")
         if params is None or "scale" not in self.start:
             ordered = sample.take_groups(source.order)
-            params = least_squares(ordered, ordered.group_weights[None])[0] if params is None else params
+            params = (
+                least_squares_by_weights(ordered, ordered.group_weights[None])[0]
+                if params is None
+                else params
+            )
             squared_error = np.mean((ordered.y - (ordered.X * params).sum(axis=1)) ** 2)
         scale = self.start.get("scale") or _starting_scale(squared_error)
         (estimate,) = self.run(
@@ -171,7 +165,8 @@ class GridSolver:
         theta = np.concatenate([estimate.params, estimate.extra["theta_z"]])
         left_out = grid_loglike(sample, tau, self.model, theta, estimate.scale)[1]
         message = (
-            f"The sparse grid gives a negative likelihood to {left_out} of the {sample.n_groups} groups, which "
+            f"The sparse grid gives a negative likelihood to {left_out} of the {sample.n_groups} groups, "
+            "which "
             'are left out, so the estimates and the log-likelihood are wrong. Use rule=1 or method="exact".'
         )
         return replace(estimate, notes=(Note(message, "ApproximationWarning"),) if left_out else ())
@@ -209,7 +204,8 @@ class GridSolver:
             for number in range(1, rounds.most + 1):
                 chosen(source, weights, *shared, rounds._replace(most=1), thetas, outcomes)
                 print(
-                    f"tau {tau:g}, round {number}: log-likelihood {outcomes[0, 2]:.6f}, scale {outcomes[0, 0]:.6g}"
+                    f"tau {tau:g}, round {number}: log-likelihood {outcomes[0, 2]:.6f}, scale "
+                    f"{outcomes[0, 0]:.6g}"
                 )
                 if outcomes[0, 1] < rounds.tolerance:
                     break
@@ -234,12 +230,19 @@ class GridSolver:
     def _settings(self, q: int) -> GradientSettings | SimplexSettings:
         c = self.control
         if self.method == "df":
-            # R's robust weights sum to 2 per effect, which shifts the objective that its tolerance is relative to.
+            # R's robust weights sum to 2 per effect, which shifts the objective that its tolerance is
+            # relative to.
             return SimplexSettings(int(c.LP_max_iter), -q * log(2) if self.effect_law == "robust" else 0.0)
         return GradientSettings(
-            int(c.LP_max_iter), float(c.LP_step or 1.0), float(c.beta), float(c.gamma), bool(c.reset_step),
-            bool(c.check_theta), float(c.LP_tol_ll), float(c.LP_tol_theta),
-        )  # fmt: skip
+            int(c.LP_max_iter),
+            float(c.LP_step or 1.0),
+            float(c.beta),
+            float(c.gamma),
+            bool(c.reset_step),
+            bool(c.check_theta),
+            float(c.LP_tol_ll),
+            float(c.LP_tol_theta),
+        )
 
     def _verdict(self, trials: float, scale_move: float) -> tuple[bool, str]:
         control = self.control
@@ -247,7 +250,8 @@ class GridSolver:
             tolerance = f" or LP_tol_ll (now {control.LP_tol_ll:g})" if self.method == "gs" else ""
             return (
                 False,
-                f"The last round ran out of trials; raise LP_max_iter (now {control.LP_max_iter}){tolerance}.",
+                "The last round ran out of trials; raise LP_max_iter (now "
+                f"{control.LP_max_iter}){tolerance}.",
             )
         if scale_move >= control.UP_tol:
             return False, (
@@ -262,17 +266,22 @@ def _starting_scale(squared_error: Any) -> Any:
 
 
 class GridReplicates:
-    """Fits resamples of `sample`, many to a call. Each starts afresh, since starting at the fit understates errors."""
+    """Fits resamples of `sample`, many to a call.
+
+    Each starts afresh, since starting at the fit understates errors.
+    """
 
     def __init__(self, solver: GridSolver, sample: Sample) -> None:
         self._solver = replace(solver, control=replace(solver.control, verbose=False))
-        self._squared_error = _SquaredError.of(sample, least_squares(sample, sample.group_weights[None])[0])
+        self._squared_error = _SquaredError.of(
+            sample, least_squares_by_weights(sample, sample.group_weights[None])[0]
+        )
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
         return self.fit_many(sample, tau, sample.group_weights[None])[0]
 
     def fit_many(self, sample: Sample, tau: float, weights: FloatArray) -> list[Estimate]:
         """Fit once for each row of group `weights`, shape (fits, m); a zero leaves the group out."""
-        params = least_squares(sample, weights)
+        params = least_squares_by_weights(sample, weights)
         scales = _starting_scale(self._squared_error(params))
         return self._solver.run(*_prepare(sample, self._solver.model), tau, weights, params, scales)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.records import Estimate, FloatArray, IntArray, OptimizerRecord, Sample, saveable
-from qmixed.solvers.independent.search import LQMControl, observation_weights
+from qmixed.solvers.independent.search import LQMControl
 from qmixed.solvers.independent.solver import fit_linear_quantile
 from qmixed.solvers.poisson import fit_poisson, row_offsets
 
@@ -32,7 +32,7 @@ class Jitter:
 
 def canonical_order(sample: Sample) -> IntArray:
     """Order the rows by their values, so that the noise a row gets does not depend on where it stood."""
-    return np.lexsort((observation_weights(sample), row_offsets(sample.rows), *sample.X.T, sample.y))
+    return np.lexsort((sample.observation_weights, row_offsets(sample.rows), *sample.X.T, sample.y))
 
 
 @saveable
@@ -67,14 +67,14 @@ class JitterSolver:
         """Yield the design, the transformed response and the weights of each linear regression."""
         order = canonical_order(sample)
         X, y = sample.X[order], sample.y[order]
-        weights, offset = observation_weights(sample)[order], row_offsets(sample.rows)[order]
+        weights, offset = sample.observation_weights[order], row_offsets(sample.rows)[order]
         for noise in self.jitter.draws(len(y)):
             yield X, np.log(np.maximum(y + noise - tau, self.zeta)) - offset, weights
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
         start = self.start
         if start is None and self.control.method != "exact":
-            start = fit_poisson(sample.X, sample.y, observation_weights(sample), row_offsets(sample.rows))
+            start = fit_poisson(sample.X, sample.y, sample.observation_weights, row_offsets(sample.rows))
         fits = []
         with threads.progress_bar(self.jitter.copies, "jittered fits") as bar:
             for problem in self.copies(sample, tau):

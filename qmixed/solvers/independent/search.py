@@ -9,10 +9,11 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.control import Control, check_count, check_flag, check_number
-from qmixed.exceptions import EstimationError, InputError, check_choice
+from qmixed.exceptions import InputError, check_choice
 from qmixed.kernels.check_loss_search import run_trials
-from qmixed.laplace import check_loss
+from qmixed.laplace import check_loss, profile_loglike
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
+from qmixed.solvers.least_squares import weighted_least_squares
 
 # Entries of the design that one kernel call may visit, which keeps Ctrl-C responsive.
 _ENTRIES_PER_CALL = 100_000_000
@@ -25,7 +26,7 @@ class LQMControl(Control):
 
     Attributes
     ----------
-    method : {"gs", "gs1", "gs2", "gs3", "exact"}
+    method : {"gs", "gs1", "gs2", "gs3", "exact"}, optional
         "gs" is R's default, "gs1", whose tolerances are absolute. "gs2" takes them as relative, and "gs3"
         is "gs2" with `smooth`. "exact" uses none of the other options.
     loop_tol_ll : float
@@ -49,7 +50,7 @@ class LQMControl(Control):
         Print the loss after each trial.
     """
 
-    method: str = "gs"
+    method: str | None = None
     loop_tol_ll: float = 1e-5
     loop_tol_theta: float = 1e-3
     check_theta: bool = False
@@ -63,7 +64,8 @@ class LQMControl(Control):
     verbose: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("gs", "gs1", "gs2", "gs3", "exact"))
+        if self.method is not None:
+            check_choice("method", self.method, ("gs", "gs1", "gs2", "gs3", "exact"))
         for name in ("loop_tol_ll", "loop_tol_theta", "omicron"):
             check_number(name, getattr(self, name))
         for name in ("check_theta", "reset_step", "smooth", "verbose"):
@@ -77,29 +79,12 @@ class LQMControl(Control):
             raise InputError("smooth=True applies only to the search 'gs2': add method='gs2' to control.")
 
 
-def observation_weights(sample: Sample) -> FloatArray:
-    """Return the weight of each row, shape (n,): that of its group times its own, if it has one."""
-    return sample.row_weights * sample.rows.columns.get("weights", 1.0)
-
-
-def weighted_least_squares(X: FloatArray, y: FloatArray, weights: FloatArray) -> FloatArray:
-    """Return the coefficients, shape (p,); raise `EstimationError` if the columns are collinear."""
-    root = np.sqrt(weights)
-    design = X * root[:, None]
-    lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
-    design /= np.where(lengths > 0, lengths, 1)
-    params, _, rank, _ = np.linalg.lstsq(design, y * root, rcond=1e-13)
-    if rank < X.shape[1]:
-        raise EstimationError("The columns of the design are collinear in this sample.")
-    return params / lengths
-
-
 def laplace_estimate(sample: Sample, tau: float, params: FloatArray, optimizer: OptimizerRecord) -> Estimate:
     """Complete a linear fit with the scale and the likelihood of the asymmetric Laplace law."""
-    weights = observation_weights(sample)
+    weights = sample.observation_weights
     total = float(weights.sum())
     scale = float(weights @ check_loss(sample.y - sample.X @ params, tau)) / total
-    llf = total * (float(np.log(tau * (1 - tau) / scale)) - 1) if scale > 0 else np.inf
+    llf = profile_loglike(scale, tau, total)
     return Estimate(tau, params, np.zeros((0, 0)), scale, llf, len(params) + 1, optimizer)
 
 
@@ -163,5 +148,5 @@ def fit_lqm_search(
     start : ndarray, shape (p,), optional
         By default the weighted least-squares coefficients.
     """
-    found = gradient_search(sample.X, sample.y, observation_weights(sample), tau, control, start)
+    found = gradient_search(sample.X, sample.y, sample.observation_weights, tau, control, start)
     return laplace_estimate(sample, tau, *found)

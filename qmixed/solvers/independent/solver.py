@@ -8,12 +8,7 @@ import numpy as np
 
 from qmixed.laplace import check_loss
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
-from qmixed.solvers.independent.search import (
-    LQMControl,
-    gradient_search,
-    laplace_estimate,
-    observation_weights,
-)
+from qmixed.solvers.independent.search import LQMControl, gradient_search, laplace_estimate
 from qmixed.solvers.interior_point import solve_quantile_regression
 
 
@@ -46,7 +41,7 @@ class LQMSolver:
     start: FloatArray | None = None
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
-        weights = observation_weights(sample)
+        weights = sample.observation_weights
         found = fit_linear_quantile(sample.X, sample.y, weights, tau, self.control, self.start)
         return laplace_estimate(sample, tau, *found)
 

@@ -8,9 +8,10 @@ from math import lgamma
 import numpy as np
 
 from qmixed import threads
+from qmixed.kernels.group_products import group_products
 from qmixed.records import Effects, Estimate, FloatArray, Sample
 from qmixed.solvers.nonlinear.gauss_newton import mode_descent
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, group_products, per_row
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, per_row
 
 # Proposals follow a t law, whose tails are heavier than those of any posterior here.
 _DEGREES = 6
@@ -27,7 +28,7 @@ class Integral:
     effects: Effects
 
 
-def transform(matrices: FloatArray, vectors: FloatArray) -> FloatArray:
+def transform(matrices: np.ndarray, vectors: FloatArray) -> FloatArray:
     """Multiply each group's `vectors`, shape (q, chains, m), by its matrix, shape (m, q, q)."""
     return np.einsum("abi,bci->aci", np.ascontiguousarray(matrices.transpose(1, 2, 0)), vectors)
 
@@ -68,9 +69,11 @@ class Chains:
         modes.run(scale, 1e-3, 20)
         self.mean = modes.points
         jacobian = model.jacobians(sample.rows, beta, per_row(sample, self.mean @ self.root.T))[1] @ self.root
-        information = tau * (1 - tau) * group_products(sample, jacobian / scale, jacobian / scale)
+        information = (
+            tau * (1 - tau) * group_products(jacobian / scale, jacobian / scale, sample.group_offsets)
+        )
         self.cov = _inverse_plus_one(information)
-        self._factor: FloatArray = np.linalg.cholesky(self.cov).astype(np.float64)
+        self._factor: np.ndarray = np.linalg.cholesky(self.cov)
         self.states = np.repeat(self.mean.T[:, None, :], n_chains, axis=1)
         self.losses = self.group_losses(beta, self.root, self.states)
         for _ in range(3):

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed import covariance
+from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray
 from qmixed.solvers.nonlinear.effect_sampler import Chains, cross_moments, transform
-from qmixed.solvers.nonlinear.mixed_curve import balanced_inverse, group_products
+from qmixed.solvers.nonlinear.mixed_curve import balanced_inverse
 
 # E(1 / u) is proportional to 1 / |residual|; it is capped at a residual of this many scales.
 _LEAST_RESIDUAL = 0.5
@@ -121,7 +122,7 @@ class Stepper:
             fixed, random = model.fixed_owners == owner, model.random_owners == owner
             total[fixed] = (sample.X[:, fixed].T * sample.row_weights) @ weighted[:, :p]
             if random.any():
-                cross[:, random] = group_products(sample, sample.Z[:, random], weighted)
+                cross[:, random] = group_products(sample.Z[:, random], weighted, sample.group_offsets)
         rotated = root.T @ cross
         follow = np.linalg.solve(rotated[:, :, p:] @ root + np.eye(len(root)), rotated)
         self._follow_beta, self._follow_root = follow[:, :, :p], follow[:, :, p:]

@@ -12,7 +12,6 @@ from qmixed.exceptions import EstimationError
 from qmixed.kernels.smoothed_newton import solve_blocks
 from qmixed.laplace import check_loss
 from qmixed.records import FloatArray, IntArray, Sample
-from qmixed.solvers.independent.search import observation_weights
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_inverse, per_row
 from qmixed.solvers.smoothed_loss import smoothed_loss
 
@@ -127,7 +126,7 @@ def coefficient_descent(
         lambda points: sample.y - model.value(sample.rows, points[0], spread),
         lambda points: model.jacobians(sample.rows, points[0], spread)[0],
         np.array([0, len(sample.y)]),
-        observation_weights(sample),
+        sample.observation_weights,
         beta[None],
         0.0,
         tau,

@@ -9,15 +9,10 @@ import numpy as np
 
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
+from qmixed.kernels.group_products import group_products
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
 from qmixed.solvers.nonlinear.gauss_newton import coefficient_descent, least_omega, mode_descent
-from qmixed.solvers.nonlinear.mixed_curve import (
-    MixedCurve,
-    balanced_root,
-    group_products,
-    per_row,
-    undetermined_notes,
-)
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.start import find_start
 from qmixed.solvers.smoothed_loss import initial_omega, laplace_loglik, smoothed_curvature
 
@@ -67,7 +62,10 @@ def fit_laplace(
     # log |cov_re H / first_scale| summed over groups, in terms that stay finite when a variance is zero.
     jacobian = model.jacobians(sample.rows, first.params, per_row(sample, effects))[1] @ root
     curved = jacobian * smoothed_curvature(modes.residuals, tau, omega)[:, None] / first_scale
-    held = sample.group_weights @ np.linalg.slogdet(group_products(sample, curved, jacobian) + np.eye(q))[1]
+    held = (
+        sample.group_weights
+        @ np.linalg.slogdet(group_products(curved, jacobian, sample.group_offsets) + np.eye(q))[1]
+    )
     moments = covariance.project(structure, (modes.points.T * sample.group_weights) @ modes.points / n_groups)
     held += n_groups * np.log(np.maximum(np.linalg.eigvalsh(moments), 1e-12)).sum()
 

@@ -72,11 +72,6 @@ def per_row(sample: Sample, effects: FloatArray) -> FloatArray:
     return np.repeat(effects.T, sample.group_sizes, axis=1)
 
 
-def group_products(sample: Sample, left: FloatArray, right: FloatArray) -> FloatArray:
-    """Return each group's ``left.T @ right``, shape (m, a, b), for arrays of shape (n, a) and (n, b)."""
-    return np.stack([sample.group_sums(column[:, None] * right) for column in left.T], axis=1)
-
-
 def balanced_root(matrix: FloatArray) -> FloatArray:
     """Return an L with ``L @ L.T == matrix`` whose rows follow the units of the effects."""
     deviations = np.sqrt(np.maximum(np.diag(matrix), 0))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from qmixed.laplace import check_loss, weighted_quantile
-from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
-from qmixed.solvers.independent.search import observation_weights
+from qmixed.laplace import check_loss, profile_loglike, weighted_quantile
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
+from qmixed.solvers.nonlinear.control import NLRQControl
 from qmixed.solvers.nonlinear.gauss_newton import Descent, coefficient_descent, least_omega
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, undetermined_notes
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, require_determined, undetermined_notes
 
 # Shares of the mean absolute residual: one route sets out near least squares, the other near the check loss.
 _ROUTES = ((30.0, 1.0, 0.1, 0.01), (0.01,))
@@ -43,7 +45,7 @@ def minimise_check_loss(
 
 def share_of_constant_loss(sample: Sample, residuals: FloatArray, tau: float) -> float:
     """Return the check loss of `residuals` as a share of that of the best constant."""
-    weights = observation_weights(sample)
+    weights = sample.observation_weights
     plain = check_loss(sample.y - weighted_quantile(sample.y, weights, tau), tau)
     return float(weights @ check_loss(residuals, tau)) / max(float(weights @ plain), 1e-300)
 
@@ -102,6 +104,24 @@ def fit_nlrq(
     record = OptimizerRecord(
         "gauss-newton", converged, descent.steps, message, {"params": start}, {"loss": loss}
     )
-    llf = total * (np.log(tau * (1 - tau) * total / loss) - 1) if loss > 0 else np.inf
+    llf = profile_loglike(loss / total, tau, total)
     notes = undetermined_notes(sample, model, start, beta)
-    return Estimate(tau, beta, np.empty((0, 0)), loss / total, float(llf), len(beta) + 1, record, notes=notes)
+    return Estimate(tau, beta, np.empty((0, 0)), loss / total, llf, len(beta) + 1, record, notes=notes)
+
+
+@saveable
+@dataclass(frozen=True)
+class NLRQSolver:
+    """Fits by minimising the check loss; if `strict`, a fit that leaves a coefficient undetermined fails."""
+
+    model: MixedCurve
+    start: FloatArray
+    control: NLRQControl
+    strict: bool = False
+
+    def __call__(self, sample: Sample, tau: float) -> Estimate:
+        control = self.control
+        estimate = fit_nlrq(
+            sample, tau, model=self.model, start=self.start, max_steps=control.maxiter, tolerance=control.eps
+        )
+        return require_determined(estimate) if self.strict else estimate

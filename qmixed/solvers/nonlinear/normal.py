@@ -8,8 +8,10 @@ import numpy as np
 
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
+from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, Sample
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_inverse, group_products, per_row
+from qmixed.solvers.least_squares import sum_over_groups
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_inverse, per_row
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,10 @@ class _LinearModel:
         both = np.column_stack([X, y])
         self.weights, self.n_rows = sample.group_weights, sample.row_weights.sum()
         self.total = (both.T * sample.row_weights) @ both
-        self.ZZ, self.ZB = group_products(sample, Z, Z), group_products(sample, Z, both)
+        self.ZZ, self.ZB = (
+            group_products(Z, Z, sample.group_offsets),
+            group_products(Z, both, sample.group_offsets),
+        )
         if not (np.isfinite(self.total).all() and np.isfinite(self.ZZ).all()):
             raise EstimationError("The derivatives of the curve overflow.")
 
@@ -49,10 +54,7 @@ class _LinearModel:
         self.posterior = np.linalg.inv(precision)
         rotated = root @ self.ZB
         solved = self.posterior @ rotated
-        width = len(self.total)
-        reduced = self.total - (rotated * self.weights[:, None, None]).reshape(-1, width).T @ solved.reshape(
-            -1, width
-        )
+        reduced = self.total - sum_over_groups(self.weights, rotated, solved)
         self.coefficients = balanced_inverse(reduced[:-1, :-1]) @ reduced[:-1, -1]
         self.contrast = np.append(-self.coefficients, 1.0)
         self.squares = max(self.contrast @ reduced @ self.contrast, 1e-14 * self.total[-1, -1], 1e-300)

@@ -10,6 +10,7 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from qmixed.solvers.nonlinear.control import SAEMControl
 from qmixed.solvers.nonlinear.effect_sampler import Chains
 from qmixed.solvers.nonlinear.em_step import Stepper
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermined_notes
@@ -19,11 +20,14 @@ from qmixed.solvers.nonlinear.start import Start, find_start
 # After the burn-in, Monte Carlo EM multiplies its sweeps per iteration by this, up to the limit.
 _GROWTH, _MOST_SWEEPS = 1.15, 200
 _CONSECUTIVE = 3
+# The most iterations, and the two precisions. Without memory, the paper's would take a million draws.
+_DEFAULTS = {"saem": (2000, 1e-4, 2e-4), "mcem": (250, 1e-4, 0.05)}
+_PAPER_ITERATIONS = 500
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long to run; `qmixed.solvers.nonlinear.solver.SAEMControl` explains the fields."""
+    """How long to run; `SAEMControl` explains the fields."""
 
     max_iter: int
     burn_in: int
@@ -31,6 +35,19 @@ class Schedule:
     precision: float
     se_precision: float
     memory: bool
+
+    @classmethod
+    def of(cls, control: SAEMControl, method: str) -> Schedule:
+        """Fill in the defaults of `method`."""
+        max_iter, precision, se_precision = _DEFAULTS[method]
+        return cls(
+            control.MaxIter or max_iter,
+            int(control.cp * (control.MaxIter or _PAPER_ITERATIONS)),
+            control.M,
+            precision if control.precision is None else control.precision,
+            se_precision if control.se_precision is None else control.se_precision,
+            memory=method == "saem",
+        )
 
 
 def _open_start(sample: Sample, model: MixedCurve, tau: float, structure: str, first: Start) -> FloatArray:

@@ -14,7 +14,6 @@ from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermin
 from qmixed.solvers.nonlinear.nlrq import least_squares, minimise_check_loss
 from qmixed.solvers.nonlinear.normal import NormalFit, effect_units, fit_normal_nlme
 
-INITIALIZERS = ("nlrq", "nlme", "nls")
 # A residual beyond this many times the 90th centile of their sizes is pulled in, for the start alone.
 _GROSS = 8.0
 

@@ -10,6 +10,7 @@ from qmixed import threads
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import weighted_quantile
 from qmixed.records import FloatArray, Sample
+from qmixed.solvers.least_squares import orthonormaliser
 from qmixed.solvers.panel.tweedie_mean import Predictors
 from qmixed.solvers.panel.working_correlation import WorkingCorrelation
 from qmixed.solvers.poisson import row_offsets
@@ -71,7 +72,7 @@ class SmoothedEquations:
         self.tolerance, self.max_iter = tolerance, max_iter
         self.weights = sample.row_weights
         # The unknown is the move away from the mean coefficients, on a basis orthonormal in the weights.
-        self.to_params = np.linalg.inv(np.linalg.qr(sample.X * np.sqrt(self.weights)[:, None], mode="r"))
+        self.to_params = orthonormaliser(sample.X, self.weights)
         self.basis = sample.X @ self.to_params
         y = np.where(sample.y > 0, sample.y, ZERO_SUBSTITUTE * sample.y[sample.y > 0].min())
         self.errors = np.log(y / predictors.observation) - row_offsets(sample.rows) - sample.X @ mean_params
@@ -97,7 +98,7 @@ class SmoothedEquations:
         if start is None:
             shift = weighted_quantile(self.errors, weights, tau) * (weights @ basis)
         else:
-            shift = np.linalg.solve(self.to_params, start - self.mean_params)
+            shift = np.linalg.solve(self.to_params, start - self.mean_params).astype(float)
         omega = self.variance * np.eye(len(shift))
         bandwidths = np.maximum(_bandwidths(basis, omega), 1e-150)
         floor = _BANDWIDTH_FLOOR * bandwidths

@@ -199,7 +199,7 @@ def _sensitivity(sample: Sample, X: FloatArray, predictors: Predictors) -> Float
 
 
 def _dispersion_step(
-    sample: Sample, predictors: Predictors, dispersions: FloatArray, free: FloatArray
+    sample: Sample, predictors: Predictors, dispersions: FloatArray, free: np.ndarray
 ) -> tuple[FloatArray, FloatArray]:
     """Return a scoring step that keeps the dispersions admissible, then the same step in relative terms."""
     move = np.zeros(3)

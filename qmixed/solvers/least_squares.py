@@ -1,0 +1,76 @@
+"""Weighted least squares, and the cross products behind it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmixed.exceptions import EstimationError
+from qmixed.records import FloatArray, Sample
+
+ROWS_PER_BLOCK = 8192
+_WELL_CONDITIONED = 1e-3
+
+
+def weighted_least_squares(X: FloatArray, y: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the coefficients, shape (p,); raise `EstimationError` if the columns are collinear."""
+    root = np.sqrt(weights)
+    design = X * root[:, None]
+    lengths = np.sqrt(np.einsum("ij,ij->j", design, design))
+    design /= np.where(lengths > 0, lengths, 1)
+    params, _, rank, _ = np.linalg.lstsq(design, y * root, rcond=1e-13)
+    if rank < X.shape[1]:
+        raise EstimationError("The columns of the design are collinear in this sample.")
+    return params / lengths
+
+
+def least_squares_start(sample: Sample) -> FloatArray:
+    """Return the coefficients of the sample's own weighted least squares, shape (p,)."""
+    return weighted_least_squares(sample.X, sample.y, sample.observation_weights)
+
+
+def least_squares_by_weights(sample: Sample, weights: FloatArray) -> FloatArray:
+    """Return the coefficients, shape (fits, p), for each row of group `weights`, shape (fits, m)."""
+    X, y = sample.X, sample.y
+    weighted = np.repeat(weights, sample.group_sizes, axis=1)[:, None, :] * X.T
+    lengths = np.sqrt(np.einsum("np,np->p", X, X))
+    units = np.outer(lengths, lengths)
+    inverse = np.linalg.inv(weighted @ X / units) / units
+    params = inverse @ (weighted @ y[:, None])
+    # One refinement wins back the digits that the normal equations lose.
+    return (params + inverse @ (weighted @ (y[:, None] - X @ params)))[..., 0]
+
+
+def orthonormaliser(X: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return T, shape (p, p), such that the columns of ``X @ T`` are orthonormal in the weights."""
+    return np.linalg.inv(np.linalg.qr(X * np.sqrt(weights)[:, None], mode="r"))
+
+
+def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
+    """Return the triangular R with ``R' R`` the weighted mean cross product of the side-by-side `parts`.
+
+    It works through the rows in blocks, and so copies none of the parts whole.
+    """
+    shares = weights / weights.sum()
+    blocks = [slice(first, first + ROWS_PER_BLOCK) for first in range(0, len(shares), ROWS_PER_BLOCK)]
+
+    def columns(rows: slice) -> FloatArray:
+        return parts[0][rows] if len(parts) == 1 else np.hstack([part[rows] for part in parts])
+
+    with np.errstate(all="ignore"):
+        gram = np.sum([((block := columns(rows)).T * shares[rows]) @ block for rows in blocks], axis=0)
+        sizes = np.sqrt(np.diag(gram))
+        gram /= np.outer(sizes, sizes)
+    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
+        return np.linalg.cholesky(gram).T * sizes
+    # Cross products lose twice the digits that the slower QR does.
+    factor = np.zeros_like(gram)
+    for rows in blocks:
+        factor = np.linalg.qr(np.vstack((factor, columns(rows) * np.sqrt(shares[rows, None]))), mode="r")
+    return factor * np.where(np.diag(factor) < 0, -1, 1)[:, None]
+
+
+def sum_over_groups(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
+    """Return the weighted sum of ``left[i].T @ right[i]`` for shapes (m, q, a) and (m, q, b)."""
+    rows = left.shape[0] * left.shape[1]
+    weighted = left * weights[:, None, None]
+    return weighted.reshape(rows, left.shape[2]).T @ right.reshape(rows, right.shape[2])
