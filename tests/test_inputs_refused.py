@@ -175,3 +175,9 @@ def test_replicates_that_lose_a_rare_level_are_counted(case):
     assert 0 < boot.n_failed == 12 - len(boot.params)
     assert np.isfinite(boot.bse).all()
     assert f"{boot.n_failed} of 12" in boot.summary().as_text()
+
+
+@over(lambda case: case.mixed and not case.counts)
+def test_groups_no_larger_than_their_effects_warn(case):
+    data = case.data(n_groups=80).groupby("g").sample(1, random_state=0)
+    assert "weakly identified" in " ".join(repr(case.fit(data)).split())

@@ -268,11 +268,3 @@ class TestAFailedGrid:
         ]
         fits += [qm.lqmm("y ~ x", clustered(60, 5, 1.0, seed), group="g", method=method) for seed in range(5)]
         assert not any("Warning" in repr(fit) for fit in fits)
-
-
-@pytest.mark.parametrize("method", ["gs", "df", "exact"])
-def test_groups_no_larger_than_their_effects_warn(method):
-    data = qm.datasets.load("orthodont").query("age < 11").assign(age_c=lambda d: d.age - 9)
-    with pytest.warns(qm.QMixedWarning) as caught:
-        qm.lqmm("distance ~ age_c", data, random="~age_c", group="Subject", method=method)
-    assert any("weakly identified" in str(warning.message) for warning in caught)

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import qmixed as qm
 from qmixed.results.summary import number
-from tests.models import MODELS, each_function, every_model
+from tests.models import MODELS, each_function, every_model, over
 
 TIDY = ["tau", "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 NASTY = ["<b>x</b>", "a_b & 5%", "$x^2$ $\\nosuch$"]
@@ -136,3 +136,8 @@ def test_text_stays_text(case):
     for figure in plots_of(case, res).values():
         figure.canvas.draw()  # This raises if \nosuch is read as mathematics.
         assert not any(text.get_parse_math() for text in figure.findobj(Text) if "$x" in text.get_text())
+
+
+@over(lambda case: case.function in ("nlqmm", "aqmm"))
+def test_plots_follow_the_covariate_of_the_curve_by_default(case):
+    assert case.clean().plot_groups(groups=["g00"]).axes[0].get_xlabel() == "t"

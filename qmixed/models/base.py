@@ -99,7 +99,9 @@ class QuantileModel(ABC):
                 Note(f"The fit did not converge. {estimate.optimizer.message}", "ConvergenceWarning")
             )
         if self.effect_names:
-            notes += checks.boundary_notes(estimate, self.effect_names, self._negligible_variances(estimate))
+            negligible = self._negligible_variances(estimate)
+            notes += checks.boundary_notes(estimate, self.effect_names, negligible)
+            notes += checks.small_group_notes(self.sample, estimate, negligible)
         return notes + ([] if self.discrete else checks.point_mass_notes(self.sample.y, estimate.tau))
 
     def _negligible_variances(self, estimate: Estimate) -> FloatArray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed import covariance, laplace
+from qmixed import covariance
 from qmixed.control import check_number
 from qmixed.design.columns import is_vector, listing
 from qmixed.exceptions import InputError, suggestion
@@ -16,6 +16,8 @@ from qmixed.results.process import TAU_TOLERANCE
 
 MAX_QUANTILES = 1000
 _POINT_MASS = 0.15
+# In multiples of a negligible variance: a thousand times that of the errors.
+_OVERWHELMING = 1e7
 
 
 def read_quantiles(tau: Any) -> list[float]:
@@ -152,7 +154,7 @@ def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatAr
     return notes
 
 
-def small_group_notes(sample: Sample, estimate: Estimate) -> list[Note]:
+def small_group_notes(sample: Sample, estimate: Estimate, negligible: FloatArray) -> list[Note]:
     """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
     if sample.group_sizes.max() > len(estimate.cov_re):
         return []
@@ -160,7 +162,6 @@ def small_group_notes(sample: Sample, estimate: Estimate) -> list[Note]:
         "No group has more rows than there are random effects, so only the assumed shape of their laws "
         "separates errors from effects, and the quantile is weakly identified."
     )
-    between = np.sum(estimate.cov_re * (sample.Z.T @ sample.Z)) / len(sample.y)
-    if laplace.error_variance(estimate.scale, estimate.tau) < 1e-3 * between:
+    if (np.diag(estimate.cov_re) > _OVERWHELMING * negligible).any():
         message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
-    return [Note(message + " Use fewer random effects, or lqm.", "BoundaryWarning")]
+    return [Note(message + " Use fewer random effects, or none.", "BoundaryWarning")]

@@ -235,8 +235,7 @@ class LQMM(QuantileModel):
         return float(self.sample.group_weights @ by_group)
 
     def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        notes = super()._notes(solver, estimate) + checks.small_group_notes(self.sample, estimate)
-        grid = self._grid
+        notes, grid = super()._notes(solver, estimate), self._grid
         if solver.method != "exact":
             nodes = quadrature.grid(1, grid.points, grid.effect_law, grid.rule).nodes / np.sqrt(
                 NODE_VARIANCE[grid.effect_law]

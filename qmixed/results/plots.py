@@ -54,8 +54,13 @@ class _Abscissa:
 
 
 def _default_covariate(design: Design, codes: Any) -> Hashable:
-    """The first numeric covariate that varies within groups, such as time; or else the first there is."""
-    names = [name for name in design.covariates() if isinstance(design.frame[name], pd.Series)]
+    """The first numeric covariate that varies within groups, such as time; or else the first there is.
+
+    Those of a curve or a smooth come before the linear terms.
+    """
+    curves = [design.variables[code] for key, code in design.expressions.items() if key != "offset"]
+    ordered = [*(name for curve in curves for name in curve.sources.values()), *design.covariates()]
+    names = [name for name in ordered if isinstance(design.frame[name], pd.Series)]
     if not names:
         raise InputError("The model has no covariate to plot along.")
     numeric = [name for name in names if not design.is_factor(name)]
