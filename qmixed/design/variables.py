@@ -77,13 +77,13 @@ class Variable:
         raw = self._evaluate(frame, namespace, learn=True)
         declared = raw if isinstance(raw, Factor) else None
         column = self._as_column(raw, frame)
-        if numeric and (declared or not _is_numeric(column, "fib")):
+        if numeric and (declared or column.dtype.kind not in "fib"):
             found = col.numbers_as_text(column) if column.dtype == object else None
             found = found or f"holds {col.listing(pd.unique(column), 3)}"
             raise InputError(
                 f"The {numeric} {self.label!r} must be numeric, but it {found}. Convert it to numbers."
             )
-        if numeric or (not declared and _is_numeric(column, "fi")):
+        if numeric or (not declared and column.dtype.kind in "fi"):
             values: Any = self._finite(column)
         else:
             values = self._learn_levels(column, declared)
@@ -210,7 +210,7 @@ class Variable:
     def _convert(self, column: col.Column) -> Any:
         if self.levels is not None:
             return self._recode(*pd.factorize(column))
-        if not _is_numeric(column, "fib"):
+        if column.dtype.kind not in "fib":
             raise InputError(
                 f"{self.label!r} was numeric in the fit, but now holds {col.listing(pd.unique(column), 3)}."
             )
@@ -227,10 +227,6 @@ class Variable:
             )
         recoded = np.array([*(position[level] for level in found), -1])[codes]
         return pd.Categorical.from_codes(recoded, self.levels, validate=False)
-
-
-def _is_numeric(column: col.Column, kinds: str) -> bool:
-    return column.dtype.kind in kinds
 
 
 def _probe(values: Any) -> FloatArray:

@@ -134,13 +134,14 @@ def resample(
     else:
         n_blocks, resamples, most_df = 1, bootstrap_resamples(sample.n_groups, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
+    batch_size = min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8))
     outcomes = run_tasks(
         _refit,
         _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
         resamples,
         n_blocks * n_boot,
         n_jobs=options.n_jobs,
-        batch_size=min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8)),
+        batch_size=batch_size,
         label="bootstrap",
     )
     return [

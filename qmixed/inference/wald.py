@@ -41,13 +41,10 @@ def wald_statistic(contrast: FloatArray, excess: FloatArray, cov: FloatArray) ->
     if not lengths.all():
         raise InputError("A constraint involves no coefficient with a standard error above zero.")
     contrast, excess = contrast / lengths[:, None], excess / lengths
-    n_constraints = int(np.linalg.matrix_rank(scaled / lengths[:, None]))
-    if (
-        np.linalg.matrix_rank(
-            np.column_stack([scaled / lengths[:, None], excess / max(np.abs(excess).max(), 1)]), 1e-9
-        )
-        > n_constraints
-    ):
+    scaled /= lengths[:, None]
+    n_constraints = int(np.linalg.matrix_rank(scaled))
+    with_targets = np.column_stack([scaled, excess / max(np.abs(excess).max(), 1)])
+    if np.linalg.matrix_rank(with_targets, 1e-9) > n_constraints:
         raise InputError("The constraints contradict one another.")
     values, vectors = np.linalg.eigh(contrast @ cov @ contrast.T)
     values, vectors = values[-n_constraints:], vectors[:, -n_constraints:]

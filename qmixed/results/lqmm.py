@@ -61,11 +61,6 @@ class LQMMResults(Results):
         facts = [("Residual SD", number(self.resid_sd))]
         if self._has_icc():
             facts.append(("ICC", f"{self.icc:.3f}"))
-        if self._estimate.extra.get("integration_error"):
-            facts.append(
-                (
-                    "Integration error",
-                    f"{self._estimate.extra['integration_error']:.1g} in the log-likelihood",
-                )
-            )
+        if error := self._estimate.extra.get("integration_error"):
+            facts.append(("Integration error", f"{error:.1g} in the log-likelihood"))
         return facts

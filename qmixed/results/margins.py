@@ -42,13 +42,9 @@ def adjusted(fit: Results, at: At | None) -> tuple[pd.DataFrame, Statistic]:
     chosen = {}
     for name, values in (at or {}).items():
         design.column(name)
-        chosen[name] = (
-            typical_values(design, name)
-            if values is None
-            else list(values)
-            if is_vector(values)
-            else [values]
-        )
+        if values is None:
+            values = typical_values(design, name)
+        chosen[name] = list(values) if is_vector(values) else [values]
     axes = chosen | {
         name: typical_values(design, name) for name in design.covariates(0) if name not in chosen
     }

@@ -59,8 +59,7 @@ def variance_components(fit: Results, alpha: float, method: str) -> pd.DataFrame
         limits[:, at_edge] = np.nan
         std_error[at_edge & (fit._choice.options is None)] = np.nan
     terms = [f"var({name})" for name in names]
-    terms += [f"corr({names[b]}, {names[a]})" for a, b in zip(rows, columns, strict=True)] + [
-        "scale"
-    ] * has_scale
+    terms += [f"corr({names[b]}, {names[a]})" for a, b in zip(rows, columns, strict=True)]
+    terms += ["scale"] * has_scale
     table = {"tau": fit.tau, "term": terms, "estimate": estimate, "std_error": std_error}
     return pd.DataFrame(table | {"conf_low": limits[0], "conf_high": limits[1]})
