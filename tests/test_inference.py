@@ -1,5 +1,6 @@
 """Tests, contrasts and intervals against hand calculation."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,8 +201,10 @@ def test_errors_are_computed_once_and_the_choice_is_checked(monkeypatch):
 
 @every_model
 def test_the_bootstrap_is_the_same_for_any_number_of_jobs(case):
-    one, two = (case.clean().bootstrap(4, seed=7, n_jobs=n_jobs) for n_jobs in (1, 2))
-    assert one.params.equals(two.params)
+    one = case.clean().bootstrap(4, seed=7, n_jobs=1)
+    assert one.params.equals(case.clean().bootstrap(4, seed=7, n_jobs=2).params)
+    with joblib.parallel_config(backend="threading"):
+        assert one.params.equals(case.clean().bootstrap(4, seed=7, n_jobs=2).params)
     assert not one.params.equals(case.clean().bootstrap(4, seed=8).params)
 
 

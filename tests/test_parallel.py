@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -96,6 +97,27 @@ def test_processes_give_the_numbers_of_one_core():
     with joblib.parallel_config(backend="loky", n_jobs=2):
         found = GRID.clean().bootstrap(10)
     assert found.params.equals(GRID.clean().bootstrap(10, n_jobs=1).params)
+
+
+@pytest.mark.parametrize(("configured", "expected"), [(None, 3), (2, 2), (1, 1)])
+def test_a_run_uses_every_thread_that_it_may(configured, expected, monkeypatch):
+    monkeypatch.setenv("QMIXED_NUM_THREADS", "3")
+    meeting = threading.Barrier(expected, timeout=20)
+
+    def meet(shared, batch):
+        meeting.wait()
+        return [threading.get_ident()]
+
+    with joblib.parallel_config(n_jobs=configured):
+        assert len(set(run_tasks(meet, None, range(6), 6))) == expected
+
+
+def test_work_that_threads_would_slow_stays_here_or_goes_to_processes():
+    def place(shared, batch):
+        return [(os.getpid(), threading.get_ident())]
+
+    assert set(run_tasks(place, None, range(4), 4, in_threads=False)) == set(place(None, None))
+    assert os.getpid() not in dict(run_tasks(place, None, range(4), 4, n_jobs=2, in_threads=False))
 
 
 def test_blas_has_one_thread_in_a_run_and_is_restored():

@@ -12,7 +12,7 @@ from qmixed import threads
 from qmixed.control import Control, check_count
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.draws import Resample, bootstrap_resamples, little_resamples
-from qmixed.inference.parallel import run_tasks
+from qmixed.inference.parallel import THREADED_ROWS, run_tasks
 from qmixed.inference.uncertainty import Resampled
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, OptimizerRecord, Sample, Solver, saveable
 
@@ -23,7 +23,7 @@ _CELLS_PER_BATCH = 60_000
 @saveable
 @dataclass(frozen=True)
 class BootstrapOptions(Control):
-    """`n_boot` replicates from `seed`, in `n_jobs` threads or workers (by default, all)."""
+    """`n_boot` replicates from `seed`, in `n_jobs` threads or processes."""
 
     n_boot: int = 200
     seed: int = DEFAULT_SEED
@@ -132,9 +132,11 @@ def resample(
             f"bag of little bootstraps, {n_blocks} subsets of {size} {unit} with {n_boot} replicates each"
         )
     else:
-        n_blocks, resamples, most_df = 1, bootstrap_resamples(sample.n_groups, n_boot, seed), n_boot - 1
+        n_blocks, size = 1, sample.n_groups
+        resamples, most_df = bootstrap_resamples(size, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
     batch_size = min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8))
+    compiled = all(hasattr(solver, "fit_many") for solver in solvers.values())
     outcomes = run_tasks(
         _refit,
         _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
@@ -143,6 +145,7 @@ def resample(
         n_jobs=options.n_jobs,
         batch_size=batch_size,
         label="bootstrap",
+        in_threads=compiled or len(sample.y) * size / sample.n_groups >= THREADED_ROWS,
     )
     return [
         _collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)

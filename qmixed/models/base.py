@@ -11,16 +11,13 @@ from qmixed.design.columns import is_vector
 from qmixed.design.frame import Design, Values
 from qmixed.design.linear import check_full_rank
 from qmixed.exceptions import InputError, UnavailableError
-from qmixed.inference.parallel import leaves_process, run_tasks
+from qmixed.inference.parallel import THREADED_ROWS, leaves_process, run_tasks
 from qmixed.models import checks
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Rows, Sample, Solver
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
 from qmixed.results.report import merge_notes
 from qmixed.solvers.linear_predictor import best_linear_predictor
-
-# Below this many rows a fit takes less time than handing it to a thread.
-_PARALLEL_ROWS = 2000
 
 
 def _solve(shared: tuple[Solver, Sample], taus: list[float]) -> list[Estimate]:
@@ -80,7 +77,7 @@ class QuantileModel(ABC):
         """Fit each quantile; return `Results` for a number and a `QuantileProcess` for a sequence."""
         taus = checks.read_quantiles(tau)
         with threads.single_threaded_blas:
-            if len(taus) > 1 and (len(self.sample.y) >= _PARALLEL_ROWS or leaves_process()):
+            if len(taus) > 1 and (len(self.sample.y) >= THREADED_ROWS or leaves_process()):
                 estimates = run_tasks(_solve, (solver, self.sample), taus, len(taus), label="quantiles")
             else:
                 estimates = _solve((solver, self.sample), taus)
