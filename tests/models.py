@@ -21,7 +21,7 @@ def make_data(n_groups=24, size=6, seed=3, counts=False):
             "x": rng.integers(4, 25, n) / 8,  # exact in float32
             "t": (np.tile(np.arange(size), n_groups) + rng.uniform(0, 0.9, n)) * 2 / size,
             "f": rng.choice(["a", "b", "c"], n),
-            "g": np.char.add("g", np.char.zfill(codes.astype(str), 2)),
+            "g": [f"g{code:02}" for code in codes],
             "w": 1.0 + codes % 3,
             "visit": np.tile(np.arange(1, size + 1), n_groups),
         }

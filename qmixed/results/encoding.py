@@ -101,7 +101,8 @@ class Encoder:
         if isinstance(value.dtype, np.dtype) and value.dtype != object:
             return "index", [value.to_numpy(), value.name]
         codes, labels = pd.factorize(value.to_numpy(object))
-        return "coded_index", [codes, labels.tolist(), str(value.dtype), value.name]
+        dtype = f"string[{value.dtype.storage}]" if str(value.dtype) == "string" else str(value.dtype)
+        return "coded_index", [codes, labels.tolist(), dtype, value.name]
 
 
 def _coded_index(codes: Any, labels: list[Any], dtype: str, name: Any) -> pd.Index:
