@@ -19,7 +19,7 @@ if __name__ == "__main__":
         process = case.fit(
             case.data(n_groups=12, size=5), "center(x) + np.log(x) + f", tau=[0.5, 0.7], weights="w"
         )
-        if process.cov_type == "bootstrap":
+        if process.cov_type == "bootstrap" or case.counts:
             process = process.with_inference("bootstrap", n_boot=4)
         values = {
             "params": process.params,
