@@ -5,6 +5,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [site.css]
 hooks: [docs/notebook_hook.py]
 exclude_docs: |
   *.py

@@ -46,14 +46,18 @@ def lqmm(
     weights : str or array, optional
         A weight per group, repeated on its rows, that multiplies the group's log-likelihood.
     subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
     missing : {"drop", "raise"}
+        What to do with rows that have a gap in a column that the model uses.
     start : dict, array or results, optional
         Any of "params", "cov_re" (or "theta_z") and "scale"; coefficients by label; or an earlier fit.
     control : dict, LQMMControl or ExactControl, optional
+        Options of the search.
 
     Returns
     -------
-    LQMMResults, or a QuantileProcess if `tau` is a sequence
+    LQMMResults or QuantileProcess
+        The latter if `tau` is a sequence.
     """
     from qmixed.models.lqmm import LQMM
 
@@ -70,6 +74,8 @@ def lqm(
 ) -> Any:
     """Fit a linear quantile regression, without random effects.
 
+    The arguments not listed here are as in `lqmm`; the control is an `LQMControl`.
+
     Parameters
     ----------
     group : str or array, optional
@@ -78,8 +84,6 @@ def lqm(
         `gs`, the default, is R's gradient search. `exact` finds the minimum of the check loss.
     weights : str or array, optional
         A weight per row.
-    formula, data, tau, subset, missing, start, control
-        As in `lqmm`; the control is an `LQMControl`.
     """
     from qmixed.models.lqm import LQM
 
@@ -95,6 +99,8 @@ def lqm_counts(
 ) -> Any:
     """Fit quantiles of counts by jittering (Machado and Santos Silva 2005).
 
+    The arguments not listed here are as in `lqm`.
+
     Parameters
     ----------
     offset : str or array, optional
@@ -104,8 +110,6 @@ def lqm_counts(
     zeta, B, cn : float
         As in R: what stands in for values without a logarithm, the width of the noise, and the smoothing
         in the standard errors.
-    formula, data, group, tau, method, weights, subset, missing, start, control
-        As in `lqm`.
     """
     from qmixed.models.lqm_counts import LQMCounts
 
@@ -122,6 +126,8 @@ def nlqmm(
 ) -> Any:
     """Fit a nonlinear quantile mixed model.
 
+    The arguments not listed here are as in `lqmm`; the control is a `LaplaceControl` or a `SAEMControl`.
+
     Parameters
     ----------
     formula : str
@@ -135,8 +141,6 @@ def nlqmm(
         For `saem` and `mcem`, and for the log-likelihood of `laplace`.
     start : dict
         Each parameter's intercept, or any coefficient by its label. Self-starting curves need none.
-    data, group, covariance, tau, weights, subset, missing, control
-        As in `lqmm`; the control is a `LaplaceControl` or a `SAEMControl`.
     """
     from qmixed.models.nlqmm import NLQMM
 
@@ -153,12 +157,14 @@ def nlrq(
 ) -> Any:
     """Fit a nonlinear quantile regression, without random effects.
 
+    The arguments not listed here are as in `lqm`.
+
     Parameters
     ----------
-    formula, fixed, start
+    formula : str
+        As in `nlqmm`.
+    fixed, start : optional
         As in `nlqmm`. Without `fixed`, the parameters are the names in `start`.
-    data, group, tau, weights, subset, missing, control
-        As in `lqm`.
     """
     from qmixed.models.nlrq import NLRQ
 
@@ -175,6 +181,8 @@ def aqmm(
 ) -> Any:
     """Fit an additive quantile mixed model (Geraci 2019).
 
+    The arguments not listed here are as in `lqmm`; the control is an `AQMMControl`.
+
     Parameters
     ----------
     formula : str
@@ -186,8 +194,6 @@ def aqmm(
         `laplace`, the default, is the paper's algorithm. `twostep` estimates the group effects at the median.
     start : {"normal", "naive"}
         A normal additive mixed model, the default, or least squares. Values as in `lqmm` also serve.
-    data, group, random, covariance, tau, weights, subset, missing, control
-        As in `lqmm`; the control is an `AQMMControl`.
     """
     from qmixed.models.aqmm import AQMM
 
@@ -206,6 +212,8 @@ def glqmm(
 ) -> Any:
     """Fit a generalized linear mixed quantile regression for panel counts (Lu and Fan 2020).
 
+    The arguments not listed here are as in `lqmm`; the control is a `GLQMMControl`.
+
     Parameters
     ----------
     time : str or array, optional
@@ -220,8 +228,6 @@ def glqmm(
         The working correlation between visits.
     density_weights : bool
         Weight each row by its estimated density, as the paper does.
-    formula, data, group, tau, weights, subset, missing, start, control
-        As in `lqmm`; the control is a `GLQMMControl`.
     """
     from qmixed.models.glqmm import GLQMM
 

@@ -37,6 +37,8 @@ _METHODS = {
 class AQMM(QuantileModel):
     """The additive quantile mixed model: given u, the tau-quantile of y is ``x'beta + sum(f(s)) + z'u``.
 
+    The arguments not listed here are as in `qmixed.aqmm`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -50,8 +52,6 @@ class AQMM(QuantileModel):
     bs : {"tp", "cr", "cc", "ps"}
     k : int, optional
         The basis of those smooths and its dimension.
-    covariance, knots, weights, missing
-        As in `qmixed.aqmm`.
 
     Attributes
     ----------

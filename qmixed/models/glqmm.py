@@ -28,14 +28,14 @@ _OUTLYING_EFFECT = 20
 class GLQMM(LogLinearModel):
     """The generalized linear mixed quantile model: given its effect u, y has the quantile ``u exp(x'beta)``.
 
+    The arguments not listed here are as in `qmixed.glqmm`.
+
     Parameters
     ----------
     endog : array, shape (n,)
     exog : array, shape (n, p)
         No intercept is added.
     groups : array, shape (n,)
-    time, power, observation_effects, correlation, density_weights, offset, weights, missing
-        As in `qmixed.glqmm`.
     """
 
     title = "Generalized linear mixed quantile model"

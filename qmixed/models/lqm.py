@@ -49,6 +49,8 @@ def shortfall_notes(distance: float) -> list[Note]:
 class LQM(QuantileModel):
     """The linear quantile model: the tau-quantile of y is ``x'beta``.
 
+    The arguments not listed here are as in `qmixed.lqm`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -56,8 +58,6 @@ class LQM(QuantileModel):
         No intercept is added.
     groups : array, shape (n,), optional
         Clusters for the standard errors.
-    weights, missing
-        As in `qmixed.lqm`.
     """
 
     title = "Linear quantile model"

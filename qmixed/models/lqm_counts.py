@@ -25,6 +25,8 @@ MAX_COPIES = 100_000
 class LQMCounts(LogLinearModel):
     """Quantiles of a count y: with uniform noise added, its tau-quantile is ``tau + exp(x'beta + offset)``.
 
+    The arguments not listed here are as in `qmixed.lqm_counts`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -32,8 +34,6 @@ class LQMCounts(LogLinearModel):
         No intercept is added.
     groups : array, shape (n,), optional
         Clusters for the standard errors.
-    offset, weights, missing
-        As in `qmixed.lqm_counts`.
     """
 
     title = "Quantile regression for counts"

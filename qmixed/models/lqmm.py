@@ -34,6 +34,8 @@ _METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of t
 class LQMM(QuantileModel):
     """The linear quantile mixed model: the tau-quantile of y given the group's effects u is ``x'beta + z'u``.
 
+    The arguments not listed here are as in `qmixed.lqmm`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -42,8 +44,6 @@ class LQMM(QuantileModel):
     groups : array, shape (n,)
     exog_re : array, shape (n, q), optional
         By default a random intercept.
-    covariance, nK, type, rule, weights, missing
-        As in `qmixed.lqmm`.
     """
 
     title = "Linear quantile mixed model"

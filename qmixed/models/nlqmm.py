@@ -33,6 +33,8 @@ _METHODS = {
 class NLQMM(CurveModel):
     """The nonlinear quantile mixed model: given its group's effects, the tau-quantile of y is a curve.
 
+    The arguments not listed here are as in `qmixed.nlqmm`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -43,8 +45,6 @@ class NLQMM(CurveModel):
         An expression, or a function of arrays such as ``def logistic(x, Asym, xmid, scal)``. Arguments named
         after columns of `exog`, or else the first k, are covariates; the others are parameters. The
         derivatives of a function are central differences.
-    fixed, random, covariance, start, weights, missing
-        As in `qmixed.nlqmm`.
     """
 
     title = "Nonlinear quantile mixed model"

@@ -18,6 +18,8 @@ from qmixed.solvers.nonlinear.nlrq import NLRQSolver
 class NLRQ(CurveModel):
     """Nonlinear quantile regression: the tau-quantile of y is a curve in parameters and covariates.
 
+    The arguments not listed here are as in `qmixed.nlrq`.
+
     Parameters
     ----------
     endog : array, shape (n,)
@@ -26,8 +28,6 @@ class NLRQ(CurveModel):
         As for `NLQMM`.
     groups : array, shape (n,), optional
         Clusters for the standard errors.
-    fixed, start, weights, missing
-        As in `qmixed.nlrq`.
     """
 
     title = "Nonlinear quantile regression"
