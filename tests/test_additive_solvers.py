@@ -83,8 +83,10 @@ def test_the_modes_solve_the_score_equations_of_the_smoothed_loss(seed, tau, ome
 
     scores = smoothed_score(residuals, tau, omega) * omega / share
     np.testing.assert_allclose(residuals, y - problem.fitted(modes.coefficients, modes.effects), atol=1e-8)
-    np.testing.assert_allclose(scores @ problem.C[:, :2], 0, atol=1e-5)
-    np.testing.assert_allclose(scores @ dense_random_columns(problem, variances), modes.white[2:], atol=1e-5)
+    # Each equation is measured in its own standard deviations, since the columns differ in length.
+    columns = np.hstack((problem.C[:, :2], dense_random_columns(problem, variances)))
+    deviations = np.sqrt(np.sum(columns**2, axis=0) / share + 1)
+    np.testing.assert_allclose((scores @ columns - np.r_[0, 0, modes.white[2:]]) / deviations, 0, atol=1e-5)
 
 
 @given(st.integers(0, 10_000), st.floats(1e-3, 10), st.floats(-3, 3))
@@ -99,7 +101,7 @@ def test_the_line_search_is_exact(seed, omega, log_size):
     assert loss(step) <= min(loss(step * 0.9999), loss(step * 1.0001))
 
 
-@given(st.integers(0, 10_000), st.floats(0.02, 0.98))
+@given(st.integers(0, 10_000), st.floats(1 / 30, 29 / 30))  # Further out, the averaging window narrows.
 def test_weighted_quantiles_are_those_of_the_repeated_values(seed, level):
     rng = np.random.default_rng(seed)
     values, counts = rng.normal(size=30), rng.integers(1, 4, 30)

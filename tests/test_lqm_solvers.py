@@ -149,6 +149,15 @@ def test_interior_point_reaches_the_simplex_loss_in_any_units(kind, seed, n, p, 
     assert loss <= simplex_loss(X, y, tau, weights) * (1 + 1e-9) + 1e-13 * (weights @ np.abs(y))
 
 
+@pytest.mark.parametrize("tau", [0.001, 0.1, 0.98])
+def test_a_plane_through_most_rows_is_found_in_few_steps(tau):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(40, 3))
+        y = X.sum(axis=1) + (rng.random(40) < 0.1)
+        assert solve_quantile_regression(X, y, tau, np.exp(rng.normal(size=40))).iterations < 40
+
+
 @pytest.mark.parametrize("tau", [0.01, 0.5, 0.9])
 @pytest.mark.parametrize("kind", ["heavy", "tied", "spreading"])
 def test_preprocessing_does_not_change_the_minimum(monkeypatch, kind, tau):

@@ -133,9 +133,13 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> Quanti
     parts = np.maximum(-signs * residuals, 0)
     parts += (np.vdot(shares, parts) / n) / shares
 
+    gap = np.inf
     for iteration in range(_MAX_ITERATIONS):
         threads.checkpoint()
-        gap = np.vdot(shares, parts)
+        previous_gap, gap = gap, np.vdot(shares, parts)
+        # Where most rows lie on the plane, their residuals are rounding, and the gap can fall no further.
+        if gap > previous_gap / 2 and gap <= 1e-15 * np.abs(y - residuals).sum():
+            return QuantileSolution(coefficients, iteration, True)
         # The median and not the loss sets the tolerance, so that a gross outlier does not loosen it.
         allowed = _RELATIVE_GAP * min(tau, 1 - tau) * n
         if gap <= rounding or (gap <= 1e3 * allowed and gap <= allowed * np.median(np.abs(residuals))):
