@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -75,6 +75,7 @@ def test_no_general_optimiser_improves_on_the_variance_search(structure, seed):
 
 
 @given(st.integers(0, 10_000), st.floats(0.05, 0.95), st.floats(0.05, 20))
+@example(9999, 0.5, 0.56640625)
 def test_the_modes_solve_the_score_equations_of_the_smoothed_loss(seed, tau, omega):
     (problem, y), variances = small_problem(seed), Variances(ROOT, np.array([0.5, 2.0]))
     start = solve_normal(Equations(problem, problem.gram, variances), problem.response(y)).modes
@@ -83,10 +84,8 @@ def test_the_modes_solve_the_score_equations_of_the_smoothed_loss(seed, tau, ome
 
     scores = smoothed_score(residuals, tau, omega) * omega / share
     np.testing.assert_allclose(residuals, y - problem.fitted(modes.coefficients, modes.effects), atol=1e-8)
-    # Each equation is measured in its own standard deviations, since the columns differ in length.
-    columns = np.hstack((problem.C[:, :2], dense_random_columns(problem, variances)))
-    deviations = np.sqrt(np.sum(columns**2, axis=0) / share + 1)
-    np.testing.assert_allclose((scores @ columns - np.r_[0, 0, modes.white[2:]]) / deviations, 0, atol=1e-5)
+    np.testing.assert_allclose(scores @ problem.C[:, :2], 0, atol=1e-5)
+    np.testing.assert_allclose(scores @ dense_random_columns(problem, variances), modes.white[2:], atol=1e-5)
 
 
 @given(st.integers(0, 10_000), st.floats(1e-3, 10), st.floats(-3, 3))

@@ -19,6 +19,7 @@ from qmixed.solvers.additive.normal import NormalFit, fit_normal, solve_normal
 _NEWTON_STEPS = 50
 # Stands in for the curvature where no residual of a group or a level is inside the zone.
 _DAMPING = 1e-3
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,9 @@ def find_modes(
         white_change = goal.white - modes.white
         slope = float(modes.white @ white_change)
         gain = (problem.row_weights * errors) @ change - slope
+        if abs(gain) < _ROUNDING * (modes.white @ modes.white + problem.n_rows * zone.omega**2):
+            # The line search would follow rounding error, while the Newton step is still accurate.
+            return goal, residuals - change
         if not gain > 0:
             break
         step = best_step(
