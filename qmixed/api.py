@@ -186,8 +186,8 @@ def aqmm(
     Parameters
     ----------
     formula : str
-        Linear terms and smooths written as in mgcv: ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) +
-        sex"``.
+        Linear terms and smooths written as in mgcv:
+        ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) + sex"``.
     knots : dict, optional
         Knots by covariate.
     method : {"laplace", "twostep"}

@@ -62,12 +62,13 @@ def read_control(kind: type[C], control: Any) -> C:
 def read_method(method: Any, control: Any, methods: Collection[str], default: str) -> tuple[str, Any]:
     """Return the method, which as in R may stand in `control`, and the control without it."""
     named = control.get("method") if isinstance(control, Mapping) else getattr(control, "method", None)
-    if isinstance(named, str) and named in methods:
+    is_ours = isinstance(named, str) and named in methods
+    if isinstance(control, Mapping) and (is_ours or named is None):
+        control = {name: value for name, value in control.items() if name != "method"}
+    if is_ours:
         if method not in (None, named):
             raise InputError(f"method={method!r} contradicts the control's method={named!r}; give it once.")
-        if isinstance(control, Mapping):
-            control = {name: value for name, value in control.items() if name != "method"}
-        return named, control
+        return str(named), control
     method = default if method is None else method
     check_choice("method", method, methods)
     return method, control

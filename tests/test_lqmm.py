@@ -268,3 +268,8 @@ class TestAFailedGrid:
         ]
         fits += [qm.lqmm("y ~ x", clustered(60, 5, 1.0, seed), group="g", method=method) for seed in range(5)]
         assert not any("Warning" in repr(fit) for fit in fits)
+
+
+def test_a_control_whose_method_is_none_names_no_method():
+    res = qm.lqmm("y ~ x", make_data(), group="g", method="exact", control={"method": None})
+    assert res.optimizer.method == "exact"

@@ -56,8 +56,11 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray) -> Float
     def columns(rows: slice) -> FloatArray:
         return parts[0][rows] if len(parts) == 1 else np.hstack([part[rows] for part in parts])
 
+    gram = np.zeros((sum(part.shape[1] for part in parts),) * 2)
     with np.errstate(all="ignore"):
-        gram = np.sum([((block := columns(rows)).T * shares[rows]) @ block for rows in blocks], axis=0)
+        for rows in blocks:
+            block = columns(rows)
+            gram += (block.T * shares[rows]) @ block
         sizes = np.sqrt(np.diag(gram))
         gram /= np.outer(sizes, sizes)
     if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
@@ -65,7 +68,8 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray) -> Float
     # Cross products lose twice the digits that the slower QR does.
     factor = np.zeros_like(gram)
     for rows in blocks:
-        factor = np.linalg.qr(np.vstack((factor, columns(rows) * np.sqrt(shares[rows, None]))), mode="r")
+        stacked = np.vstack((factor, columns(rows) * np.sqrt(shares[rows, None])))
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1, 1)[:, None]
 
 

@@ -23,8 +23,7 @@ def grid_failure_notes(sample: Sample, estimate: Estimate, nodes: FloatArray, na
         return []
     message = (
         f"The fixed grid or start of method {estimate.optimizer.method!r} does not suit these data: "
-        f"{symptom}. "
-        'The estimates may be far off, and depend on the units. Refit with method="exact".'
+        f'{symptom}. The estimates may be far off, and depend on the units. Refit with method="exact".'
     )
     return [Note(message, "ApproximationWarning")]
 

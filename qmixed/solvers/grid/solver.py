@@ -146,11 +146,8 @@ class GridSolver:
         params = self.start.get("params")
         if params is None or "scale" not in self.start:
             ordered = sample.take_groups(source.order)
-            params = (
-                least_squares_by_weights(ordered, ordered.group_weights[None])[0]
-                if params is None
-                else params
-            )
+            if params is None:
+                params = least_squares_by_weights(ordered, ordered.group_weights[None])[0]
             squared_error = np.mean((ordered.y - (ordered.X * params).sum(axis=1)) ** 2)
         scale = self.start.get("scale") or _starting_scale(squared_error)
         (estimate,) = self.run(
@@ -166,8 +163,8 @@ class GridSolver:
         left_out = grid_loglike(sample, tau, self.model, theta, estimate.scale)[1]
         message = (
             f"The sparse grid gives a negative likelihood to {left_out} of the {sample.n_groups} groups, "
-            "which "
-            'are left out, so the estimates and the log-likelihood are wrong. Use rule=1 or method="exact".'
+            "which are left out, so the estimates and the log-likelihood are wrong. "
+            'Use rule=1 or method="exact".'
         )
         return replace(estimate, notes=(Note(message, "ApproximationWarning"),) if left_out else ())
 

@@ -58,10 +58,8 @@ class NLQMMSolver:
             "initialize": control.initialize,
         }
         if isinstance(control, SAEMControl):
-            schedule, progress = (
-                Schedule.of(control, self.method),
-                False if self.replicate else control.verbose,
-            )
+            schedule = Schedule.of(control, self.method)
+            progress = False if self.replicate else control.verbose
             return fit_saem(sample, tau, schedule=schedule, seed=self.seed, progress=progress, **shared)
         estimate = fit_laplace(
             sample,
