@@ -36,6 +36,7 @@ nav:
       - Choosing a model and a method: choosing.md
       - For R users: r-users.md
       - Worked example: orthodont.md
+      - Upgrading: upgrading.md
   - Models:
       - Linear: linear.md
       - The exact likelihood: exact.md
