@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qmixed.inference.sandwich import exact_sandwich
+from qmixed.inference.exact_covariance import exact_sandwich
 from qmixed.records import Rows
 from qmixed.solvers.exact.likelihood import exact_loglike
 from tests.test_exact_fit import fit, simulate

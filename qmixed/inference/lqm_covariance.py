@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
 from qmixed.exceptions import EstimationError
+from qmixed.inference import sandwich
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample, Solver
 from qmixed.solvers.bandwidth import hall_sheather
 from qmixed.solvers.least_squares import orthonormaliser
 
-_FEW_CLUSTERS = 30
 _FEW_ROWS_IN_TAIL = 5
 
 
@@ -40,15 +41,9 @@ class ScoreDesign:
         return (vectors / values) @ vectors.T @ self.to_params.T
 
     def cluster_scores(self, scores: FloatArray) -> FloatArray:
-        """Sum the rows' `scores` times their design in each cluster; the result has shape (m, p).
-
-        A fit shrinks the scores of the clusters that it leans on. They are restored by the first term of the
-        correction of Mancl and DeRouen (2001), which unlike the whole exists for every design.
-        """
-        sample = self.sample
-        totals = sample.group_sums(self.weighted * scores[:, None])
-        pull = np.einsum("ij,ij->i", self.basis, np.repeat(totals, sample.group_sizes, axis=0))
-        return totals + sample.group_sums(self.weighted * pull[:, None])
+        """Sum the rows' `scores` times their design in each cluster, (m, p), and correct for leverage."""
+        totals = self.sample.group_sums(self.weighted * scores[:, None])
+        return sandwich.correct_to_first_order(totals, self.basis, self.weighted, self.sample.group_offsets)
 
     def notes(self, tau: float) -> tuple[Note, ...]:
         """Say where a covariance from the spread of the scores cannot be trusted."""
@@ -62,7 +57,7 @@ class ScoreDesign:
                     "Its standard error is too small; merge that level with another."
                 )
                 break
-        if self.clustered and sample.n_groups < _FEW_CLUSTERS:
+        if self.clustered and sample.n_groups < sandwich.FEW_CLUSTERS:
             messages.append(
                 f"With only {sample.n_groups} groups, cluster-robust standard errors can be too small, most "
                 "of all in the tails."
@@ -114,15 +109,10 @@ def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> Analyt
         messages.append(f"A fit at tau +/- {width:.3g}, which the 'nid' errors need, did not converge.")
     if design.clustered:
         messages.append("The 'nid' standard errors ignore the groups; 'sandwich' allows for them.")
-    influence = np.sqrt(tau * (1 - tau)) * design.weighted @ bread
-    return AnalyticCovariance(
-        influence.T @ influence,
-        float(n - p),
-        "Hendricks-Koenker sandwich (nid)",
-        influence,
-        bridge=True,
-        notes=tuple(Note(message, "InferenceWarning") for message in messages),
-    )
+    notes = tuple(Note(message, "InferenceWarning") for message in messages)
+    scores = np.sqrt(tau * (1 - tau)) * design.weighted
+    found = sandwich.sandwich(scores, bread, float(n - p), "Hendricks-Koenker sandwich (nid)", notes)
+    return replace(found, bridge=True)
 
 
 def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
@@ -155,8 +145,5 @@ def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
     bread = design.bread(density)
     if bread is None:
         raise EstimationError("The sandwich is singular for these data. Use with_inference('bootstrap').")
-    influence = design.cluster_scores(scores) @ bread
     description = "cluster-robust kernel sandwich" if design.clustered else "kernel sandwich"
-    return AnalyticCovariance(
-        influence.T @ influence, design.df, description, influence, notes=design.notes(tau)
-    )
+    return sandwich.sandwich(design.cluster_scores(scores), bread, design.df, description, design.notes(tau))

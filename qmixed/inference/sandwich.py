@@ -1,195 +1,139 @@
-"""Sandwich standard errors for a fit by the exact likelihood.
+"""The parts of a cluster-robust covariance, on arrays: scores by cluster, their leverage, and the bread.
 
-The asymmetric Laplace law is only a working likelihood, so the inverse information is not a valid
-covariance. The sandwich of the groups' scores is, whatever the law of the errors.
+A covariance is ``bread' (sum_i s_i s_i') bread`` for the scores s_i of m independent clusters. A fit shrinks
+the scores of the clusters that it leans on, by their leverage ``H_i = A_i inv(A)``, where A_i is the
+cluster's part of the information A. The three corrections here undo that, from what a model knows of H_i.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
-from qmixed import threads
-from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
-from qmixed.solvers.exact.gaussian import GaussianGuide
-from qmixed.solvers.exact.problem import StandardProblem
+from qmixed.records import AnalyticCovariance, FloatArray, IntArray, Note
 
-_FEW_GROUPS = 30
-# Steps for the curvature, in standard errors. That of the fixed effects spans a 95% interval: the curvature
-# at the estimate is a density estimate of tiny bandwidth, noisy, and too high where the search stopped.
-_FIXED_STEP = 2.0
-_OTHER_STEP = 0.3
-_LEAST_STEP = 1e-11
-_MAX_PASSES = 40
-_MANY_GROUPS = 400
-_ONE_SIDED_SHARE = 0.25
-# Groups whose leverage is below this get the first-order correction.
+#: Below this many clusters, intervals from the spread of their scores can be too narrow.
+FEW_CLUSTERS = 30
+#: A cluster with more leverage determines a combination of the coefficients alone; the correction stops here.
+MOST_LEVERAGE = 0.95
+# Below this leverage the first term of the correction is right to 1e-5, and needs no eigenvalues.
 _SMALL_LEVERAGE = 0.005
-_MOST_LEVERAGE = 0.95
+_ENTRIES_PER_BLOCK = 500_000
 
 
-def exact_sandwich(
-    sample: Sample, estimate: Estimate, *, structure: str, effect_law: str
+def sandwich(
+    scores: FloatArray,
+    bread: FloatArray,
+    df: float,
+    description: str,
+    notes: tuple[Note, ...] = (),
 ) -> AnalyticCovariance:
-    """Return the cluster-robust covariance of `params`, the lower triangle of `cov_re`, and `scale`.
+    """Return the covariance from weighted, corrected `scores`, (m, k), and the `bread`, (k, r).
 
-    It is ``inv(H) @ sum_i(outer(s_i, s_i)) @ inv(H)`` for the groups' weighted scores s_i and the curvature
-    H of the log-likelihood, with three allowances for small samples. H is a secant across the confidence
-    region. The scores are enlarged by their group's leverage, as by Kauermann and Carroll (2001), JASA 96,
-    1387-1396. The reference law is t, with the number of groups less one as degrees of freedom.
-
-    Weights act as sampling weights, as in the bootstrap: their size does not change the covariance.
-    A variance estimated as zero gets a standard error of zero.
+    The bread maps a score to its move of the r reported quantities: the transposed inverse of the equations'
+    slope, times the transposed Jacobian of any change of parameters.
     """
-    m, weights = sample.n_groups, sample.group_weights / sample.group_weights.mean()
-    sample = replace(sample, group_weights=weights)
-    with threads.single_threaded_blas:
-        problem = StandardProblem(sample, estimate.tau, structure, effect_law)
-        guide, p = GaussianGuide(problem), problem.p
-        x = problem.from_user(estimate.params, estimate.cov_re, estimate.scale)
-        level = _level(problem, estimate)
-        problem.integrals.adapt(problem.point(x))
-        information = guide.information(x)
-
-        scores = problem.scores(x, level)
-        gradient = -weights @ scores if _nearly_quadratic(problem, x, information) else None
-        scores -= weights @ scores / m
-        scores[:, :p], leverage = _undo_shrinkage(problem, guide, x, information[:p, :p], scores[:, :p])
-        scores[:, p:] *= np.sqrt(m / (m - 1))
-        scores *= weights[:, None]
-
-        bread, on_atom = _inverse_curvature(problem, x, level, information, scores.T @ scores, gradient)
-        influence = scores @ (problem.jacobian(x) @ bread).T
-        cov = influence.T @ influence
-    description = "sandwich over groups, with a small-sample correction"
-    return AnalyticCovariance(cov, m - 1.0, description, influence, notes=_notes(sample, leverage, on_atom))
+    influence = scores @ bread
+    return AnalyticCovariance(influence.T @ influence, df, description, influence, notes=notes)
 
 
-def _level(problem: StandardProblem, estimate: Estimate) -> int:
-    """Choose the rule: a curvature feels its errors more than a maximum does, unless groups are many."""
-    searched = int(estimate.optimizer.details.get("level", 1))
-    if problem.q > 3 or problem.n_groups >= _MANY_GROUPS:
-        return max(searched - 1, 0)
-    return searched + (problem.q == 2)
+def centred(scores: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the `scores`, (m, k), less their weighted mean, which a search leaves slightly off zero."""
+    return scores - weights @ scores / weights.sum()
 
 
-def _nearly_quadratic(problem: StandardProblem, x: FloatArray, information: FloatArray) -> bool:
-    """Tell whether many groups, clear effects and the absence of kinks make one-sided differences enough."""
-    root = slice(problem.p, -1)
-    clarity = np.linalg.eigvalsh(information[root, root])[0] * (x[root] @ x[root])
-    return bool(min(problem.n_groups, 2 * clarity) >= _MANY_GROUPS and problem.sample.Z[:, 0].all())
-
-
-def _undo_shrinkage(
-    problem: StandardProblem, guide: GaussianGuide, x: FloatArray, information: FloatArray, scores: FloatArray
+def correct_by_leverage(
+    scores: FloatArray, information: FloatArray, parts: Callable[[slice], FloatArray]
 ) -> tuple[FloatArray, float]:
-    """Multiply each score by ``(I - leverage) ** -0.5``; also return the largest leverage.
+    """Multiply each score by ``(I - H_i) ** -0.5``; also return the largest leverage.
 
-    A group's own curvature is too noisy to measure its leverage, so that comes from the normal model.
+    This is the correction of Kauermann and Carroll (2001), JASA 96, 1387-1396.
+
+    Parameters
+    ----------
+    scores : ndarray, shape (m, p)
+    information : ndarray, shape (p, p)
+        Positive definite; the sum of the parts.
+    parts : callable
+        Returns the weighted information of a slice of the clusters, shape (g, p, p). It is called block by
+        block, so that memory does not grow with m.
     """
-    p, m = problem.p, problem.sample.n_groups
+    m, p = scores.shape
     factor = np.linalg.cholesky(information)
     whitener = np.linalg.inv(factor)
     whitened, largest = scores @ whitener.T, 0.0
-    per_block = max(500_000 // max(p * p, 1), 1)
+    per_block = max(_ENTRIES_PER_BLOCK // max(p * p, 1), 1)
     for first in range(0, m, per_block):
-        groups = slice(first, min(first + per_block, m))
-        shares = guide.group_information(x, groups) * problem.sample.group_weights[groups, None, None]
-        block = whitened[groups]
+        clusters = slice(first, min(first + per_block, m))
+        shares, block = parts(clusters), whitened[clusters]
         heavy = shares.reshape(len(shares), -1) @ (whitener.T @ whitener).ravel() > _SMALL_LEVERAGE
         values, vectors = np.linalg.eigh(whitener @ shares[heavy] @ whitener.T)
         largest = max(largest, values.max(initial=0.0))
         along = np.einsum("gij,gi->gj", vectors, block[heavy]) / np.sqrt(
-            1 - np.minimum(values, _MOST_LEVERAGE)
+            1 - np.minimum(values, MOST_LEVERAGE)
         )
         block += 0.5 * np.einsum("gij,gj->gi", shares, block @ whitener) @ whitener.T
         block[heavy] = np.einsum("gij,gj->gi", vectors, along)
     return whitened @ factor.T, largest
 
 
-def _inverse_curvature(
-    problem: StandardProblem,
-    x: FloatArray,
-    level: int,
-    information: FloatArray,
-    meat: FloatArray,
-    gradient: FloatArray | None,
-) -> tuple[FloatArray, bool]:
-    """Invert differences of the gradient, with steps that agree with the resulting errors.
+def correct_to_first_order(
+    scores: FloatArray, basis: FloatArray, weighted_basis: FloatArray, offsets: IntArray
+) -> FloatArray:
+    """Multiply each score by ``I + H_i``, without forming H_i.
 
-    They are central differences, unless the `gradient` at `x` is given. On a point mass the errors shrink
-    with the steps without end; then the first steps are kept, and the flag returned is true.
+    This is the first term of the correction of Mancl and DeRouen (2001), Biometrics 57, 126-134, which unlike
+    the whole exists for every design.
+
+    Parameters
+    ----------
+    scores : ndarray, shape (m, p)
+        On the basis.
+    basis, weighted_basis : ndarray, shape (n, p)
+        The rows' design, and that times their weights, with ``weighted_basis.T @ basis`` the identity.
+    offsets : ndarray, shape (m + 1,)
+        Cluster i owns the rows ``offsets[i]:offsets[i + 1]``.
     """
-    p = problem.p
-    axes = np.linalg.inv(np.linalg.cholesky(information)).T
-    meat = axes.T @ meat @ axes
-
-    def secant(axis: int, step: float) -> FloatArray:
-        move = step * axes[:, axis]
-        if gradient is not None:
-            move *= _ONE_SIDED_SHARE
-            return (problem.objective(x + move, level)[1] - gradient) @ axes / (step * _ONE_SIDED_SHARE)
-        ahead, behind = problem.objective(x + move, level)[1], problem.objective(x - move, level)[1]
-        return (ahead - behind) @ axes / (2 * step)
-
-    steps = np.full(len(x), _OTHER_STEP)
-    steps[:p] = _FIXED_STEP * np.sqrt(np.clip(np.diag(meat)[:p], 0.25, 4))
-    secants = np.array([secant(axis, step) for axis, step in enumerate(steps)])
-    first = inverse = _invert(secants, p)
-    for _ in range(_MAX_PASSES):
-        wanted = _FIXED_STEP * np.sqrt(np.clip(np.diag(inverse @ meat @ inverse)[:p], 0, 100))
-        if (wanted < _LEAST_STEP).any():
-            return axes @ first @ axes.T, True
-        unsuited = np.flatnonzero(np.abs(np.log(wanted / steps[:p])) > np.log(2))
-        if not len(unsuited):
-            break
-        for axis in unsuited.tolist():
-            # Half way on the log scale when growing, which damps a swing between two steps.
-            steps[axis] = min(wanted[axis], np.sqrt(wanted[axis] * steps[axis]))
-            secants[axis] = secant(axis, steps[axis])
-        inverse = _invert(secants, p)
-    return axes @ inverse @ axes.T, False
+    pull = np.einsum("ij,ij->i", basis, np.repeat(scores, np.diff(offsets), axis=0))
+    return scores + np.add.reduceat(weighted_basis * pull[:, None], offsets[:-1], axis=0)
 
 
-def _invert(secants: FloatArray, p: int) -> FloatArray:
-    """Return the inverse of the nearby positive definite matrix."""
-    curvature = (secants + secants.T) / 2
-    # Only the long steps smooth the kinks, so the cross terms come from them.
-    curvature[:p, p:], curvature[p:, :p] = secants[:p, p:], secants[:p, p:].T
+def correct_evenly(scores: FloatArray, n_params: int) -> FloatArray:
+    """Correct `scores`, (m, k), as `correct_by_leverage` would if every leverage were ``n_params / m``."""
+    return scores * np.sqrt(len(scores) / (len(scores) - n_params))
+
+
+def positive_inverse(curvature: FloatArray) -> FloatArray:
+    """Return the inverse of the positive definite matrix near a symmetric, noisy `curvature`.
+
+    Its axes should be roughly one standard error long. A direction whose curvature is lost in the noise gets
+    a large variance, and not a negative one.
+    """
     sizes = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-6))
     values, vectors = np.linalg.eigh(curvature / np.outer(sizes, sizes))
     vectors /= sizes[:, None]
     return (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
 
 
-def _notes(sample: Sample, leverage: float, on_atom: bool) -> tuple[Note, ...]:
+def cluster_notes(weights: FloatArray, leverage: float) -> tuple[Note, ...]:
+    """Remark on few clusters, given their `weights`, (m,), and warn of one with all the `leverage`."""
     notes = []
-    weights = sample.group_weights
     effective = round(weights.sum() ** 2 / (weights @ weights))  # Kish's effective sample size
-    if effective < _FEW_GROUPS:
-        groups = "groups" if effective == sample.n_groups else "effective groups, given the weights"
+    if effective < FEW_CLUSTERS:
+        groups = "groups" if effective == len(weights) else "effective groups, given the weights"
         notes.append(
             Note(
                 f"With only {effective} {groups}, sandwich intervals can be too narrow "
                 'even after the small-sample correction. Compare them with with_inference("bootstrap").'
             )
         )
-    if leverage > _MOST_LEVERAGE:
+    if leverage > MOST_LEVERAGE:
         notes.append(
             Note(
                 "One group alone determines a combination of the fixed effects, as when a factor level "
                 "occurs in no other group. The standard errors miss the variation between groups in that "
                 "combination.",
-                "InferenceWarning",
-            )
-        )
-    if on_atom:
-        notes.append(
-            Note(
-                "The fit passes through many tied values, where the response has no density, so the sandwich "
-                'standard errors are only a rough guide. Use with_inference("bootstrap"), or lqm_counts for '
-                "counts.",
                 "InferenceWarning",
             )
         )

@@ -14,7 +14,7 @@ from qmixed.design.builder import build_design
 from qmixed.design.columns import is_vector
 from qmixed.design.syntax import split_formula, split_random
 from qmixed.exceptions import InputError, check_choice
-from qmixed.inference.sandwich import exact_sandwich
+from qmixed.inference.exact_covariance import exact_sandwich
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
 from qmixed.records import AnalyticCovariance, Estimate, Note, Solver, saveable
