@@ -1,13 +1,15 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
 
-F = TypeVar("F", bound=Callable[..., Any])
+from qmixed.kernels.cache import keep_on_disk, sources
+
+F = TypeVar("F", bound=Callable[..., object])
 
 # Reordering sums is what lets them vectorise. NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
@@ -18,25 +20,32 @@ class _CompileNotice(event.Listener):
 
     shown = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("qmixed."):
             self.shown = True
             print("qmixed: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 
 event.register("numba:compile", _CompileNotice())
 
 
-def _compile(function: F, **options: Any) -> F:
-    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        # Neither the install folder nor the user's cache folder can be written.
-        return cast(F, numba.njit(**options)(function))
+def _needs_compiling(*arguments: object) -> NoReturn:
+    raise RuntimeError(
+        "This method is written in vector instructions that exist only in compiled code, and "
+        "NUMBA_DISABLE_JIT turns compiling off. Unset that environment variable and start Python again."
+    )
+
+
+def _compile(function: F, **options: object) -> F:
+    if numba.config.DISABLE_JIT:
+        vector_code = "qmixed.kernels.lanes" in sources(function.__module__)
+        return cast(F, _needs_compiling) if vector_code else function
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    keep_on_disk(dispatcher)
+    return cast(F, dispatcher)
 
 
 def kernel(function: F) -> F:
