@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 from qmixed.exceptions import InputError
 from qmixed.laplace import check_loss
 from qmixed.records import Estimate, Rows, Sample
+from qmixed.solvers.cubature import rule
 from qmixed.solvers.exact.integrals import GroupIntegrals, Point
 from qmixed.solvers.exact.likelihood import conditional_effects, exact_loglike
-from qmixed.solvers.exact.rules import rule
 
 LAWS = ["normal", "robust"]
 PARAMS = np.array([0.3, -0.2])

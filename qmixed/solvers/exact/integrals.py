@@ -14,7 +14,7 @@ from qmixed.kernels.exact_sites import propagate
 from qmixed.kernels.group_products import group_products
 from qmixed.kernels.lanes import WIDTH
 from qmixed.records import Effects, FloatArray, IntArray, Sample
-from qmixed.solvers.exact.rules import rule, rule_size
+from qmixed.solvers.cubature import rule, rule_size
 
 T = TypeVar("T")
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from qmixed.records import FloatArray
+from qmixed.solvers.cubature import rule_size
 from qmixed.solvers.exact.bfgs import Bfgs
 from qmixed.solvers.exact.gaussian import GaussianGuide
 from qmixed.solvers.exact.integrals import Point
 from qmixed.solvers.exact.problem import StandardProblem
-from qmixed.solvers.exact.rules import rule_size
 
 #: In standard units. A search that gets here has found a likelihood without bound.
 LEAST_SCALE = 1e-9

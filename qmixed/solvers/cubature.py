@@ -1,4 +1,4 @@
-"""Ladders of rules for the random effects that are not integrated in closed form.
+"""Cubature rules of growing size, for integrals over random effects.
 
 The integrand is near a standard normal density, but has rounded kinks and exponential tails. Evenly spread
 points stretched by a hyperbolic sine follow both far better than Gauss-Hermite nodes do. The constants were
