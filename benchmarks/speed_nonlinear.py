@@ -6,7 +6,7 @@ import numpy as np
 
 import qmixed as qm
 from benchmarks.harness import Comparison, best_time, time_r
-from benchmarks.study_nonlinear import geraci_sample
+from benchmarks.study_nonlinear import PAPER, geraci_sample
 
 CURVE = "y ~ (A - D) / (1 + exp((B - x) / C)) + D"
 START = {"A": 70, "B": 10, "C": 3, "D": 10}
@@ -28,7 +28,12 @@ def _laplace(n_groups: int = 100) -> Comparison:
         "control = nlqmmControl(initialize = 'nlrq'))"
     )
     theirs = time_r("nlqmm", call, data, setup="d$g <- factor(d$g)")
-    options = {"random": "A + B ~ 1", "covariance": "pdSymm", "start": START, "control": {"beta": 0.5}}
+    options = {
+        "random": "A + B ~ 1",
+        "covariance": "pdSymm",
+        "start": START,
+        "control": PAPER | {"beta": 0.5},
+    }
     ours = best_time(lambda: qm.nlqmm(CURVE, data, group="g", **options))
     work = f"`laplace`, {len(data):,} rows, two effects, from `nlrq`"
     return Comparison(work, "R nlqmm", ours, theirs, 100)

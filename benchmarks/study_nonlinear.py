@@ -15,6 +15,8 @@ from benchmarks.harness import markdown_table
 
 SIZES = ((50, 5), (100, 5), (100, 10))
 TAUS = (0.1, 0.5, 0.9)
+#: The start that the tables of Geraci (2019) come from.
+PAPER = {"initialize": "nlrq"}
 FOUR_PARAMETER = "y ~ SSfpl(x, b4, b1, b2, b3)"
 #: Each scenario of Geraci (2019, section 4): the curve, the random effects and their covariance.
 SCENARIOS = {
@@ -180,6 +182,7 @@ def main() -> None:
         group="Subject",
         random="A1 + lrc1 + A2 ~ 1",
         tau=list(TABLE_5),
+        control=PAPER,
     )
     soybean = qm.nlqmm(
         "weight ~ SSlogis(Time, Asym, xmid, scal)",
@@ -188,6 +191,7 @@ def main() -> None:
         fixed=SOYBEAN_FIXED,
         random="Asym ~ 1",
         tau=list(TABLE_7),
+        control=PAPER,
     )
     print(f"### Indomethacin and Geraci's Table 5\n\n{beside_published(indometh, TABLE_5)}\n")
     print(f"### Soybean and Geraci's Table 7\n\n{beside_published(soybean, TABLE_7)}\n")

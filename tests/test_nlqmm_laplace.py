@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.stats import norm
 
 import qmixed as qm
-from benchmarks.study_nonlinear import SCENARIOS, SOYBEAN_FIXED, TABLE_5, geraci_sample
+from benchmarks.study_nonlinear import PAPER, SCENARIOS, SOYBEAN_FIXED, TABLE_5, geraci_sample
 from qmixed import covariance
 from qmixed.laplace import check_loss
 from qmixed.solvers.nonlinear import start as nlqmm_start
@@ -25,9 +26,41 @@ def indometh(**options):
 
 @pytest.mark.parametrize("tau", TABLE_5)
 def test_indomethacin_is_near_table_5(tau):
-    fit, (published, errors) = indometh(tau=tau), TABLE_5[tau]
+    fit, (published, errors) = indometh(tau=tau, control=PAPER), TABLE_5[tau]
     assert fit.converged
     assert np.abs((fit.params - published) / errors).max() < 1.5
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.9])
+def test_level_0_is_the_quantile_of_a_group_whose_effects_are_zero(tau):
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(150), 12), rng.uniform(0, 20, 1800)
+    baselines = rng.normal(size=150)
+    y = (baselines - baselines.mean())[g] + 20 / (1 + np.exp((10 - x) / 2)) + rng.normal(size=1800)
+    model = qm.NLQMM(y, x, g, "low + SSlogis(x, Asym, xmid, scal)", random="low ~ 1")
+    start, grid = {"low": 1, "Asym": 15, "xmid": 8, "scal": 3}, np.linspace(0, 20, 9)
+    truth = norm.ppf(tau) + 20 / (1 + np.exp((10 - grid) / 2))
+
+    fit = model.fit(tau, start=start)
+    assert_allclose(fit.predict({"x": grid}), truth, atol=0.2)
+    assert abs(fit.cov_re.iloc[0, 0] - baselines.var()) < 0.2 and "level 0 is not" not in repr(fit)
+
+    paper = model.fit(tau, start=start, control=PAPER)
+    assert np.abs(paper.predict({"x": grid}) - truth).min() > 1
+    assert "level 0 is not the quantile of a group whose effects are zero" in " ".join(repr(paper).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "group", "random"),
+    [
+        ("soybean", LOGISTIC, "Plot", "Asym + xmid ~ 1"),
+        ("theoph", "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", "Subject", "lKa + lCl ~ 1"),
+        ("indometh", BIEXPONENTIAL, "Subject", "A1 + lrc1 + A2 ~ 1"),
+    ],
+)
+def test_the_effects_centre_on_zero_in_the_tails_of_real_data(name, formula, group, random):
+    for fit in qm.nlqmm(formula, qm.datasets.load(name), group=group, random=random, tau=[0.1, 0.9]).values():
+        assert (fit.ranef().mean().abs() < 0.25 * fit.ranef().std()).all()
 
 
 @pytest.mark.parametrize("case", cases("nlqmm"), ids=lambda case: f"{case['r_start']}-{case['truth']}")
@@ -117,7 +150,7 @@ def test_a_normal_fit_that_runs_off_is_not_used():
 def test_the_fall_backs_follow_the_papers_order(monkeypatch):
     working = nlqmm_start.minimise_check_loss
     monkeypatch.setattr(nlqmm_start, "minimise_check_loss", lambda *given: (working(*given)[0], False))
-    fit = indometh()
+    fit = indometh(control=PAPER)
     assert fit.optimizer.start["source"] == "nlme" and "start by nlrq failed" in repr(fit)
 
     def fail(*given, **named):

@@ -25,8 +25,10 @@ class LaplaceControl(PortedControl):
 
     Attributes
     ----------
-    initialize : {"nlrq", "nlme", "nls", None}
-        The fit that gives the starting fixed effects, on which the estimate depends; None keeps `start`.
+    initialize : {"nlme", "nlrq", "nls", None}
+        The fit that gives the starting fixed effects; None keeps `start`. The random effects are measured
+        from that curve, so it must be a central one for level 0 to be the quantile of a typical group.
+        "nlrq", the start of Geraci (2019), is not.
     LL_tol : float
         The search ends when the log-likelihood changes by less.
     beta : float
@@ -41,7 +43,7 @@ class LaplaceControl(PortedControl):
         R's choices of optimiser. They are accepted, and the summary says that they have no effect.
     """
 
-    initialize: str | None = "nlrq"
+    initialize: str | None = "nlme"
     LL_tol: float = 1e-5
     beta: float = 0.2
     max_iter: int = 500

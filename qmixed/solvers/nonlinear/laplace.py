@@ -10,11 +10,29 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.kernels.group_products import group_products
-from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample
 from qmixed.solvers.nonlinear.gauss_newton import coefficient_descent, least_omega, mode_descent
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.start import find_start
 from qmixed.solvers.smoothed_loss import initial_omega, laplace_loglik, smoothed_curvature
+
+
+def _level_zero_notes(source: str, tau: float) -> tuple[Note, ...]:
+    """Say so if the modes, which are measured from the starting curve, need not centre on zero."""
+    remedy = "For a typical group's quantile, use control={'initialize': 'nlme'}."
+    if source == "nlrq" and tau != 0.5:
+        message = (
+            "From the nlrq start, level 0 is not the quantile of a group whose effects are zero, nor that of "
+            "the population: it tends to lie beyond both, and cov_re includes that shift."
+        )
+    elif source == "start":
+        message = (
+            "The random effects are measured from start, so level 0 is not the quantile of a typical group "
+            "unless start is that group's mean curve."
+        )
+    else:
+        return ()
+    return (Note(f"{message} {remedy}"),)
 
 
 def fit_laplace(
@@ -24,7 +42,7 @@ def fit_laplace(
     model: MixedCurve,
     structure: str,
     start: FloatArray,
-    initialize: str | None = "nlrq",
+    initialize: str | None = "nlme",
     cov_re: FloatArray | None = None,
     scale: float | None = None,
     shrink: float = 0.2,
@@ -120,5 +138,7 @@ def fit_laplace(
             "laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details
         ),
         {"effects": effects},
-        first.notes + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),
+        first.notes
+        + _level_zero_notes(first.source, tau)
+        + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),
     )
