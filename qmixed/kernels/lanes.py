@@ -72,6 +72,11 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
 
 
+def _sqrt(builder: Any, x: Any) -> Any:
+    signature, name = ir.FunctionType(x.type, [x.type]), f"llvm.sqrt.v{x.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [x])
+
+
 def _smaller(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
@@ -157,6 +162,7 @@ smaller = define(_smaller, 2)
 larger = define(_larger, 2)
 exp_of_negative = define(_exp, 1)
 log = define(_log, 1)
+sqrt = define(_sqrt, 1)
 #: ``by_sign(x, a, b)`` is a where x < 0, and b elsewhere.
 by_sign = define(
     lambda builder, x, a, b: builder.select(builder.fcmp_ordered("<", x, _like(x, 0.0)), a, b), 3
