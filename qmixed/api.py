@@ -8,7 +8,7 @@ from os import PathLike
 from typing import Any
 
 from qmixed.records import DEFAULT_SEED
-from qmixed.results import storage
+from qmixed.saving import archive
 
 _MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
 
@@ -249,4 +249,4 @@ def load(path: str | PathLike[str]) -> Any:
     """
     for name in _MODEL_MODULES:
         import_module(f"qmixed.models.{name}")  # This registers the classes that a file may hold.
-    return storage.read(path)
+    return archive.read(path)

@@ -4,30 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmixed import exceptions
+from qmixed.schema import saveable as saveable
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.int64]
-T = TypeVar("T", bound=type)
+BoolArray = NDArray[np.bool_]
+E = TypeVar("E", covariant=True)
 
 DEFAULT_SEED = 52
-SAVEABLE: dict[str, type] = {}
-
-
-def saveable(cls: T) -> T:
-    """Let instances of `cls` appear in a saved fit.
-
-    The class name and its attribute names become part of the file format. Attributes may hold numbers,
-    text, None, arrays, pandas objects, lists, tuples, dicts and other saveable objects.
-    """
-    if SAVEABLE.setdefault(cls.__name__, cls).__module__ != cls.__module__:
-        raise TypeError(f"Two saveable classes are named {cls.__name__}.")
-    return cls
 
 
 @saveable
@@ -55,25 +45,37 @@ class Rows:
         Fixed-effects design, C-contiguous.
     Z : ndarray, shape (n, q)
         Random-effects design, C-contiguous; q is 0 in a model without random effects.
-    columns : dict of ndarray, each of length n
-        Whatever else the model keeps per row: an offset, a time, covariates of a curve, a spline basis.
+    offset : ndarray, shape (n,), or None
+        Added to the linear predictor.
+    weights : ndarray, shape (n,), or None
+        A row's own weight, where weights vary within groups.
+    visits : ndarray, shape (n,), or None
+        The place of each row in its group's series.
+    splines : ndarray, shape (n, H), or None
+        The bases of the smooths.
+    covariates : dict of ndarray, shape (n,)
+        What a curve reads, by its key.
     """
 
     X: FloatArray
     Z: FloatArray
-    columns: dict[str, Any] = field(default_factory=dict)
+    offset: FloatArray | None = None
+    weights: FloatArray | None = None
+    visits: NDArray | None = None
+    splines: FloatArray | None = None
+    covariates: dict[str, FloatArray] = field(default_factory=dict)
 
-    def take(self, rows: Any) -> Rows:
+    def take(self, rows: slice | BoolArray | IntArray) -> Rows:
         """Return the rows that a slice, a mask or positions select."""
-        by_position = not isinstance(rows, slice) and rows.dtype != bool
 
-        def pick(values: Any) -> Any:
+        def pick(values: NDArray) -> NDArray:
             # `take` is several times faster than indexing for narrow matrices.
             return (
-                values.take(rows, axis=0) if by_position and isinstance(values, np.ndarray) else values[rows]
+                values[rows] if isinstance(rows, slice) or rows.dtype == bool else values.take(rows, axis=0)
             )
 
-        return Rows(pick(self.X), pick(self.Z), {name: pick(value) for name, value in self.columns.items()})
+        arrays = {name: pick(part) for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return Rows(**arrays, covariates={key: pick(part) for key, part in self.covariates.items()})
 
 
 @saveable
@@ -121,13 +123,9 @@ class Sample:
 
     @property
     def row_weights(self) -> FloatArray:
-        """The weight of each row's group, shape (n,)."""
-        return np.repeat(self.group_weights, self.group_sizes)
-
-    @property
-    def observation_weights(self) -> FloatArray:
         """The weight of each row, shape (n,): that of its group times its own, if it has one."""
-        return self.row_weights * self.rows.columns.get("weights", 1.0)
+        weights = np.repeat(self.group_weights, self.group_sizes)
+        return weights if self.rows.weights is None else weights * self.rows.weights
 
     def group_sums(self, values: FloatArray) -> FloatArray:
         """Sum `values`, shape (n, ...), within each group; the result has shape (m, ...)."""
@@ -141,11 +139,58 @@ class Sample:
         rows = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
         return Sample(self.y[rows], self.rows.take(rows), offsets, self.group_weights[groups])
 
-    def resampled(self, counts: NDArray[Any]) -> Sample:
+    def resampled(self, counts: FloatArray | IntArray) -> Sample:
         """Multiply the weights by `counts`, shape (m,), and drop the groups counted zero times."""
         drawn = np.flatnonzero(counts)
         kept = self if len(drawn) == self.n_groups else self.take_groups(drawn)
         return replace(kept, group_weights=kept.group_weights * counts[drawn])
+
+
+class StartValues(TypedDict, total=False):
+    """Where a search begins: what the user gave, or in an `OptimizerRecord` what the method used."""
+
+    params: FloatArray
+    cov_re: FloatArray
+    scale: float
+    #: gs and df: the free entries of the root of `cov_re`.
+    theta_z: FloatArray
+    #: lqm's gs: the length of the first step.
+    step: float
+    #: nlqmm: the fit that gave the values.
+    source: str
+    #: aqmm: "normal", "naive" or "given", and the rest of that model.
+    kind: str
+    spline_coefficients: FloatArray
+    smooth_variances: FloatArray
+    error_variance: float
+    #: glqmm: the coefficients of the mean model.
+    mean_params: FloatArray
+
+
+class SearchDetails(TypedDict, total=False):
+    """The counts and traces that a method keeps of its search."""
+
+    #: gs and df.
+    last_round_trials: int
+    #: exact: evaluations of the likelihood, and the rank of the last cubature rule.
+    evaluations: int
+    level: int
+    #: lqm_counts.
+    unconverged_fits: int
+    #: nlrq: the check loss.
+    loss: float
+    #: The laplace methods, by round: the width of the smoothing; for nlqmm also the other two.
+    omega: FloatArray
+    params: FloatArray
+    loglik: FloatArray
+    #: saem and mcem: the parameters by iteration, and where the averaging begins.
+    trace: FloatArray
+    burn_in: int
+    #: aqmm: the rounds of each stage, and the share of the slopes that come from the joint fit.
+    rounds: list[int]
+    joint_slopes: float
+    #: glqmm.
+    mean_iterations: int
 
 
 @saveable
@@ -171,13 +216,13 @@ class OptimizerRecord:
     converged: bool
     iterations: int
     message: str
-    start: dict[str, Any] = field(default_factory=dict, repr=False)
-    details: dict[str, Any] = field(default_factory=dict, repr=False)
+    start: StartValues = field(default_factory=StartValues, repr=False)
+    details: SearchDetails = field(default_factory=SearchDetails, repr=False)
 
 
 @saveable
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[E]):
     """One fit at one quantile.
 
     Attributes
@@ -194,8 +239,8 @@ class Estimate:
     n_params : int
         The count that AIC uses.
     optimizer : OptimizerRecord
-    extra : dict
-        Whatever else the model needs in order to predict or report.
+    extra : record or None
+        What else the method found, in a record of its own. Quantiles may share one; it is then saved once.
     notes : tuple of Note
     """
 
@@ -206,7 +251,7 @@ class Estimate:
     llf: float | None
     n_params: int
     optimizer: OptimizerRecord
-    extra: dict[str, Any] = field(default_factory=dict)
+    extra: E
     notes: tuple[Note, ...] = ()
 
 
@@ -223,7 +268,7 @@ class Effects:
         return np.sqrt(np.maximum(np.einsum("maa->ma", self.cov), 0))
 
 
-@saveable
+@saveable(renamed={"sign_scores": "bridge"})
 @dataclass(frozen=True)
 class AnalyticCovariance:
     """A covariance of the estimates that comes from a formula and not from resampling.
@@ -239,7 +284,7 @@ class AnalyticCovariance:
     influence : ndarray, shape (m, k), or None
         Each group's contribution, with ``influence.T @ influence`` equal to `cov`. Its products between
         two quantiles give their joint covariance; without it, tests across quantiles need the bootstrap.
-    bridge : bool
+    sign_scores : bool
         Whether those products still lack the factor ``(min(a, b) - a b) / sqrt(a (1 - a) b (1 - b))``,
         the correlation of the sign scores at quantiles a and b.
     notes : tuple of Note
@@ -249,7 +294,7 @@ class AnalyticCovariance:
     df: float
     description: str
     influence: FloatArray | None = None
-    bridge: bool = False
+    sign_scores: bool = False
     notes: tuple[Note, ...] = ()
 
 

@@ -121,7 +121,7 @@ def test_a_weight_of_two_is_a_repeated_group(fit, tau):
     )
     np.testing.assert_allclose(weighted.params, copied.params, atol=1e-6)
     np.testing.assert_allclose(weighted.cov_re, copied.cov_re, atol=1e-6)
-    np.testing.assert_allclose(weighted.extra["smooth_edf"], copied.extra["smooth_edf"], atol=1e-5)
+    np.testing.assert_allclose(weighted.extra.smooth_edf, copied.extra.smooth_edf, atol=1e-5)
     assert weighted.llf == pytest.approx(copied.llf)
 
 
@@ -144,7 +144,7 @@ def test_the_normal_start_is_gamms(r, terms, structure):
     res = qm.aqmm(f"y ~ x4 + {terms}", data, group="g", random="~x4", covariance=structure)
     start, sample = res.optimizer.start, res.model.sample
 
-    curve = sample.X @ start["params"] + sample.rows.columns["splines"] @ start["spline_coefficients"]
+    curve = sample.X @ start["params"] + sample.rows.splines @ start["spline_coefficients"]
     np.testing.assert_allclose(res.model.design.unsort(curve), r("as.vector(predict(m$gam))"), atol=2e-3)
     theirs = r("unname(coef(m$gam)[seq_len(m$gam$nsdf)])")
     np.testing.assert_allclose(np.sort(start["params"]), np.sort(theirs), atol=1e-3)

@@ -217,12 +217,12 @@ def test_six_effects_recover_their_variances_and_report_the_integration_error():
     deviations = (2.0, 1.0, 1.0, 1.0, 1.0, 1.0)
     found = fit(simulate(60, 12, deviations), max_nodes=256)
     np.testing.assert_allclose(np.sqrt(np.diag(found.cov_re)), deviations, rtol=0.3)
-    assert found.optimizer.converged and 0 < found.extra["integration_error"] < 1
+    assert found.optimizer.converged and 0 < found.extra.integration_error < 1
 
 
 def test_a_large_integration_error_is_a_warning():
     found = fit(simulate(80, 8, (2.0,) * 5), 0.02, "pdIdent", max_nodes=64)
-    assert found.extra["integration_error"] > 1
+    assert found.extra.integration_error > 1
     assert [note.category for note in found.notes] == ["ApproximationWarning"]
 
 

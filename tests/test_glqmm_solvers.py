@@ -34,7 +34,7 @@ def panel(seed, m=40, visits=5, kept=0.7, sigma2=0.25, nu2=0.2, gamma2=None):
     else:
         y = rng.gamma(rng.poisson(2 * effect * mean**0.5 / gamma2), gamma2 * mean**0.5 / 2)
     offsets = np.append(np.unique(subject, return_index=True)[1], n)
-    rows = Rows(X, np.ones((n, 1)), {"visit": visit, "offset": offset})
+    rows = Rows(X, np.ones((n, 1)), offset, visits=visit)
     return Sample(y, rows, offsets, np.ones(len(offsets) - 1))
 
 
@@ -47,7 +47,7 @@ class Dense:
 
     def __init__(self, sample, params, dispersions, power):
         sigma2, nu2, gamma2 = dispersions
-        self.mu = mu = np.exp(sample.X @ params + sample.rows.columns["offset"])
+        self.mu = mu = np.exp(sample.X @ params + sample.rows.offset)
         member = np.eye(sample.n_groups)[:, sample.group_codes]
         self.loading = np.hstack([np.eye(sample.n_groups), member]).T
         prior = sigma2 * self.loading @ self.loading.T
@@ -62,7 +62,7 @@ class Dense:
 
 def dense_correlation(sample, by_lag):
     table = np.concatenate(([1], by_lag, np.zeros(200)))
-    visits = [sample.rows.columns["visit"][a:b] for a, b in pairwise(sample.group_offsets)]
+    visits = [sample.rows.visits[a:b] for a, b in pairwise(sample.group_offsets)]
     return block_diag(*(table[np.abs(v[:, None] - v)] for v in visits))
 
 
@@ -119,7 +119,7 @@ def test_mean_step_recovers_the_truth():
 
 def test_a_dispersion_without_a_positive_root_is_exactly_zero():
     sample = panel(2, sigma2=0, nu2=0)
-    even = replace(sample, y=np.rint(np.exp(sample.X @ BETA + sample.rows.columns["offset"])))
+    even = replace(sample, y=np.rint(np.exp(sample.X @ BETA + sample.rows.offset)))
     mean = fit_tweedie_mean(even, power=1, fixed=(None, None, 1.0))
     assert mean.converged
     assert mean.dispersions.tolist() == [0, 0, 1]
@@ -132,7 +132,7 @@ def test_working_correlations_invert_the_dense_matrix(name, seed, visits, shared
     rng = np.random.default_rng(seed)
     scores = rng.normal(size=len(sample.y))
     scores += shared * (sample.group_sums(scores) / sample.group_sizes)[sample.group_codes]
-    structure = STRUCTURES[name](sample, sample.rows.columns["visit"], 4 if name == "stationary" else 100)
+    structure = STRUCTURES[name](sample, sample.rows.visits, 4 if name == "stationary" else 100)
     parameters = structure.estimate(scores)
     matrix = dense_correlation(sample, structure.by_lag(parameters))
     assert np.linalg.eigvalsh(matrix)[0] > SMALLEST_EIGENVALUE - 0.01
@@ -147,7 +147,7 @@ def test_working_correlations_recover_the_truth_across_gaps(name, truth):
     sample = panel(3, m=20_000, visits=4)
     matrix = np.append(1, truth)[np.abs(np.arange(4)[:, None] - np.arange(4))]
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(4), 9 * matrix, sample.n_groups)
-    visits = sample.rows.columns["visit"]
+    visits = sample.rows.visits
     structure = STRUCTURES[name](sample, visits, 30)
     found = structure.by_lag(structure.estimate(draws[sample.group_codes, visits]))
     np.testing.assert_allclose(found, truth, atol=0.025)
@@ -156,13 +156,13 @@ def test_working_correlations_recover_the_truth_across_gaps(name, truth):
 def test_quantile_step_solves_the_dense_equations():
     sample, tau = panel(4), 0.7
     estimate = fit(sample, tau, tol=1e-10)
-    mean, omega, X = estimate.extra["mean"], estimate.extra["conditional_cov"], sample.X
+    mean, omega, X = estimate.extra.mean, estimate.extra.conditional_cov, sample.X
     dense = Dense(sample, mean.params, mean.dispersions, 1)
     y = np.maximum(sample.y, 0.1)
-    errors = np.log(y / dense.observation) - X @ estimate.params - sample.rows.columns["offset"]
+    errors = np.log(y / dense.observation) - X @ estimate.params - sample.rows.offset
     bandwidths = np.sqrt(np.diag(X @ omega @ X.T))
     scores, slopes = tau - norm.sf(errors / bandwidths), norm.pdf(errors, scale=bandwidths)
-    instruments = np.linalg.solve(dense_correlation(sample, estimate.extra["correlations"]), X)
+    instruments = np.linalg.solve(dense_correlation(sample, estimate.extra.correlations), X)
     np.testing.assert_allclose(instruments.T @ scores, 0, atol=1e-7)
     totals, effect_slopes = (
         sample.group_sums(instruments * scores[:, None]),
@@ -180,7 +180,7 @@ def test_a_weight_counts_as_copies_of_the_subject(correlation):
     copied = sample.take_groups(np.repeat(np.arange(sample.n_groups), counts))
     one, other = (fit(s, 0.6, 1.5, True, correlation, True) for s in (sample.resampled(counts), copied))
     np.testing.assert_allclose(one.params, other.params, atol=1e-6)
-    np.testing.assert_allclose(one.extra["conditional_cov"], other.extra["conditional_cov"], rtol=1e-4)
+    np.testing.assert_allclose(one.extra.conditional_cov, other.extra.conditional_cov, rtol=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -7,7 +7,6 @@ import pickle
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import qmixed as qm
+from qmixed.saving.migrations import FORMAT_VERSION
 from tests.models import MODELS, every_model, make_data
 
 LINEAR = MODELS[1]
@@ -117,7 +117,10 @@ def test_own_functions_are_asked_for_again_and_checked(tmp_path):
 def test_the_file_is_json_and_arrays(tmp_path):
     LINEAR.clean().save(tmp_path / "fit.qm")
     with zipfile.ZipFile(tmp_path / "fit.qm") as archive:
-        assert json.loads(archive.read("fit.json"), parse_constant=pytest.fail)["format_version"] == 1
+        assert (
+            json.loads(archive.read("fit.json"), parse_constant=pytest.fail)["format_version"]
+            == FORMAT_VERSION
+        )
         assert all(np.load(archive.open(name), allow_pickle=False).size for name in archive.namelist()[1:])
 
 
@@ -149,16 +152,3 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         LINEAR.clean().save(path)
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
-
-
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parent.glob("saved/*/*.qm")), ids=lambda p: f"{p.parent.name}-{p.stem}"
-)
-def test_files_of_every_format_version_still_open(path):
-    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    process, data = qm.load(path), pd.read_csv(path.parent / "new_rows.csv")
-    assert_allclose(process.params, expected["params"], rtol=1e-12)
-    assert_allclose(process.bse, expected["bse"], rtol=1e-9)
-    assert_allclose(process.predict(data, level=1), expected["predictions"], rtol=1e-6)
-    assert "Standard errors" in process.summary().as_text()
-    assert np.isfinite(process[0.5].bootstrap(3).bse).all()

@@ -45,7 +45,7 @@ class Draft:
         rows = rows.take(order)
         group_weights = np.ones(len(offsets) - 1)
         if self.weights is not None and self.row_weights and self.group_codes is not None:
-            rows = replace(rows, columns=rows.columns | {"weights": self.weights[order]})
+            rows = replace(rows, weights=self.weights[order])
         elif self.weights is not None:
             group_weights = self._group_weights(self.weights[order], offsets)
         return replace(self.design, order=order), Sample(self.y[order], rows, offsets, group_weights)
@@ -53,7 +53,7 @@ class Draft:
     def _content_keys(self, rows: Rows) -> FloatArray:
         # Each part is scaled by its largest size, so that the order does not depend on the units.
         parts = [self.y, *rows.X.T, *rows.Z.T, *([] if self.weights is None else [self.weights])]
-        parts += [value for value in rows.columns.values() if value.ndim == 1 and value.dtype.kind in "fi"]
+        parts += [part for part in (rows.offset, rows.visits, *rows.covariates.values()) if part is not None]
         keys = np.zeros(len(self.y))
         for position, part in enumerate(parts):
             low, high = part.min(), part.max()
@@ -141,7 +141,7 @@ def build_design(
     arguments : dict
         Numeric per-row arguments, such as an offset: a column name, an array, or None to leave it out.
     row_weights : bool
-        Whether weights may vary within a group; with a group they then become ``rows.columns["weights"]``.
+        Whether weights may vary within a group; with a group they then become ``rows.weights``.
     """
     table, visible = col.Table(data), caller_variables()
     translator = Translator(table, visible)

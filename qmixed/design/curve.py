@@ -130,11 +130,18 @@ class ExpressionCurve:
         Arithmetic in the parameters ``p0, p1, ...``, the covariates ``c0, ...`` and the calls ``f0, ...``.
     parameters : list of str
     covariates : list of str
-        Keys of ``Rows.columns``.
+        Keys of ``Rows.covariates``.
     calls : list of (str, list of str)
         The name in `functions` of each of the caller's functions, and the keywords of its last arguments.
         With any, the derivatives are central differences.
     """
+
+    code: str
+    parameters: list[str]
+    covariates: list[str]
+    calls: list[tuple[str, list[str]]]
+    functions: Namespace | None
+    probe: tuple[list[FloatArray], dict[str, FloatArray], FloatArray] | None
 
     def __init__(
         self,
@@ -149,7 +156,7 @@ class ExpressionCurve:
         self.covariates = list(covariates)
         self.calls = list(calls)
         self.functions = functions
-        self.probe: tuple[list[FloatArray], dict[str, Any], FloatArray] | None = None
+        self.probe = None
 
     def remember(self, parameters: list[FloatArray], columns: dict[str, Any]) -> None:
         """Keep a few values, by which a loaded fit can tell that the caller's functions are the same."""

@@ -62,9 +62,12 @@ class Namespace:
     looked up by name where the loaded fit is used.
     """
 
+    values: dict[str, Any]
+    absent: dict[str, str | None]
+
     def __init__(self, values: dict[str, Any]) -> None:
         self.values = values
-        self.absent: dict[str, str | None] = {}
+        self.absent = {}
 
     def resolve(self, name: str) -> Any:
         """Return the object called `name`."""

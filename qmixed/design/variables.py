@@ -54,12 +54,18 @@ class Variable:
         A few fitted values, by which a loaded fit confirms that the expression still means the same.
     """
 
+    code: str
+    label: str
+    sources: dict[str, Hashable]
+    levels: pd.Index | None
+    probe: FloatArray
+
     def __init__(self, code: str, label: str, placeholders: Mapping[str, Hashable]) -> None:
         self.code = code
         self.label = label
         self.sources = {name: column for name, column in placeholders.items() if name in code}
-        self.levels: pd.Index | None = None
-        self.probe: FloatArray = np.empty(0)
+        self.levels = None
+        self.probe = np.empty(0)
         self._compiled: tuple[Any, dict[str, Any]] | None = None
         self._checked = False
 

@@ -38,7 +38,7 @@ def jitter_covariance(
     order, offset = canonical_order(sample), row_offsets(sample.rows)
     jittered, n_near = np.empty(n), 0
     cov, influence, used = np.zeros((p, p)), np.zeros((sample.n_groups, p)), 0
-    for params, noise in zip(estimate.extra["jittered_params"], jitter.draws(n), strict=True):
+    for params, noise in zip(estimate.extra.jittered_params, jitter.draws(n), strict=True):
         threads.checkpoint()
         jittered[order] = sample.y[order] + noise
         growth = np.exp(sample.X @ params + offset)

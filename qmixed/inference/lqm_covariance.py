@@ -24,7 +24,7 @@ class ScoreDesign:
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-        self.weights = sample.observation_weights
+        self.weights = sample.row_weights
         self.to_params = orthonormaliser(sample.X, self.weights)
         self.basis = sample.X @ self.to_params
         self.weighted = self.basis * self.weights[:, None]
@@ -112,7 +112,7 @@ def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> Analyt
     notes = tuple(Note(message, "InferenceWarning") for message in messages)
     scores = np.sqrt(tau * (1 - tau)) * design.weighted
     found = sandwich.sandwich(scores, bread, float(n - p), "Hendricks-Koenker sandwich (nid)", notes)
-    return replace(found, bridge=True)
+    return replace(found, sign_scores=True)
 
 
 def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:

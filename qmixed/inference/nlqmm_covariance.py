@@ -35,7 +35,7 @@ class ScoreCovariance:
                 f"These standard errors need more groups than parameters, but there are {sample.n_groups} "
                 f"groups for {estimate.n_params} parameters. Use with_inference('bootstrap')."
             )
-        chains = settled_chains(sample, model, estimate, estimate.extra["effects"].mean, seed)
+        chains = settled_chains(sample, model, estimate, estimate.extra.effects.mean, seed)
         self._stepper, self._seed, self._names = Stepper(chains, structure), seed, model.fixed_names
         self._weights, self._n_chains = sample.group_weights, len(chains.losses)
         for _ in range(12):

@@ -155,7 +155,7 @@ def joint_cov_params(parts: Sequence[Any]) -> tuple[FloatArray, float]:
     p = len(parts[0].estimate.params)
     influence = np.hstack([part.analytic.influence[:, :p] for part in parts])
     cov = influence.T @ influence
-    if parts[0].analytic.bridge:
+    if parts[0].analytic.sign_scores:
         taus = np.repeat([part.estimate.tau for part in parts], p)
         spread = np.sqrt(taus * (1 - taus))
         cov *= (np.minimum.outer(taus, taus) - np.outer(taus, taus)) / np.outer(spread, spread)

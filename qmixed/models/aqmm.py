@@ -64,6 +64,8 @@ class AQMM(QuantileModel):
     _results_class = AQMMResults
     _process_class = AQMMProcess
 
+    random: str
+    covariance: str
     smooths: list[Smooth]
 
     def __init__(
@@ -179,21 +181,21 @@ class AQMM(QuantileModel):
 
     def _rows(self, values: Values) -> Rows:
         splines = spline_columns(self.smooths, values.expressions, values.n_rows)
-        return replace(super()._rows(values), columns={"splines": splines})
+        return replace(super()._rows(values), splines=splines)
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
-        curves = rows.columns["splines"] @ estimate.extra["spline_coefficients"]
+        curves = rows.splines @ estimate.extra.spline_coefficients
         return super()._predict(estimate, rows, effects) + curves
 
     def _effects(self, solver: Any, estimate: Estimate) -> Effects:
-        return estimate.extra["effects"]
+        return estimate.extra.effects
 
     def _effects_of_draw(self, solver: Any, draw: Estimate, estimate: Estimate) -> FloatArray:
         # The effects take up part of the gap between the draw's level-0 curve and the fit's own.
         sample, extra = self.sample, estimate.extra
         gap = self._predict(estimate, sample.rows, None) - self._predict(draw, sample.rows, None)
-        move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, extra["error_variance"])
-        return extra["effects"].mean + move.mean
+        move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, extra.error_variance)
+        return extra.effects.mean + move.mean
 
     def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
         return replace(solver, keep_effects=False)

@@ -11,7 +11,7 @@ from qmixed import covariance
 from qmixed.control import check_number
 from qmixed.design.columns import is_vector, listing
 from qmixed.exceptions import InputError, suggestion
-from qmixed.records import Estimate, FloatArray, Note, Sample
+from qmixed.records import Estimate, FloatArray, Note, Sample, StartValues
 from qmixed.results.process import TAU_TOLERANCE
 
 MAX_QUANTILES = 1000
@@ -89,7 +89,7 @@ def read_start(
     effect_names: Sequence[str] = (),
     structure: str = "pdSymm",
     defaults: FloatArray | None = None,
-) -> dict[str, Any]:
+) -> StartValues:
     """Return whichever of "params", "cov_re" and "scale" the user's `start` gives.
 
     It may be an earlier fit, a dict with those keys, or the coefficients in order or by label.
@@ -106,7 +106,7 @@ def read_start(
         if np.isfinite(earlier.scale):
             start["scale"] = earlier.scale
     given = dict(start) if isinstance(start, Mapping) else {"params": start}
-    found: dict[str, Any] = {}
+    found: StartValues = {}
     if "scale" in given and ("scale" not in param_names or "params" in given):
         check_number("The starting scale", given["scale"])
         found["scale"] = float(given.pop("scale"))

@@ -20,7 +20,7 @@ from qmixed.design.syntax import split_formula
 from qmixed.exceptions import InputError, suggestion
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
-from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows
+from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, StartValues
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve
 from qmixed.solvers.nonlinear.nlrq import share_of_constant_loss, usable_start
 
@@ -45,6 +45,10 @@ class CurveModel(QuantileModel):
     """A model whose quantile is a curve. A parameter P has the linear formulas "fixed P" and "random P"."""
 
     curve: ExpressionCurve
+    fixed: dict[str, str]
+    random: dict[str, str]
+    _columns: list[str]
+    _default_start: object
     _self_starting: tuple[str, list[str], ExpressionCurve] | None
 
     def _define(
@@ -179,7 +183,7 @@ class CurveModel(QuantileModel):
                     f"fixed='{self.curve.parameters[0]} ~ {label}'."
                 )
             columns[key] = np.asarray(column, float)
-        return Rows(X, Z, columns)
+        return Rows(X, Z, covariates=columns)
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         return self._mixed_curve.value(rows, estimate.params, None if effects is None else effects.T)
@@ -189,7 +193,7 @@ class CurveModel(QuantileModel):
         name, order, last_input = self._self_starting
         chosen = np.argsort(self.sample.y, kind="stable")
         chosen = chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), SEARCH_ROWS)).astype(int)]
-        columns = self.sample.rows.take(chosen).columns
+        columns = self.sample.rows.take(chosen).covariates
         x = last_input.value([np.zeros(len(chosen))] * len(order), columns)
         positions = [order.index(parameter) for parameter in self.curve.parameters]
 
@@ -198,7 +202,7 @@ class CurveModel(QuantileModel):
 
         return dict(zip(order, self_start(name, curve, x, self.sample.y[chosen]).tolist(), strict=True))
 
-    def _read_start(self, start: Any, structure: str = "pdSymm", rescue: bool = True) -> dict[str, Any]:
+    def _read_start(self, start: Any, structure: str = "pdSymm", rescue: bool = True) -> StartValues:
         """Return "params", and whichever of "cov_re" and "scale" the user gave.
 
         If `rescue`, a start from which no search gets anywhere is replaced.
@@ -216,7 +220,7 @@ class CurveModel(QuantileModel):
             if hasattr(start, "_estimate"):
                 given = {name: value for name, value in given.items() if name in names or name in self.fixed}
                 earlier = checks.read_start(start, names, self.effect_names, structure, np.zeros(len(names)))
-                rest = {name: earlier[name] for name in variances if name in earlier}
+                rest = {name: value for name, value in earlier.items() if name in variances}
             elif isinstance(start, Mapping) and "params" in start:
                 rest = dict(start)
             with threads.single_threaded_blas:
@@ -260,13 +264,13 @@ class CurveModel(QuantileModel):
     def _check_finite(self, beta: FloatArray) -> None:
         values = self._mixed_curve.value(self.sample.rows, beta)
         few = self.sample.rows.take(slice(None, None, len(values) // 16 + 1))
-        self.curve.remember(self._mixed_curve.parameters(few, beta), few.columns)
+        self.curve.remember(self._mixed_curve.parameters(few, beta), few.covariates)
         # Beyond this a square overflows, and no search can begin.
         bad = np.flatnonzero(~(np.abs(values) < 1e150))
         if len(bad):
             at = ", ".join(f"{name} = {value:g}" for name, value in zip(self.param_names, beta, strict=True))
             where = ", ".join(
-                f"{self._covariate_label(key)} = {self.sample.rows.columns[key][bad[0]]:g}"
+                f"{self._covariate_label(key)} = {self.sample.rows.covariates[key][bad[0]]:g}"
                 for key in self.curve.covariates
             )
             raise InputError(

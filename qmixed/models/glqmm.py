@@ -43,6 +43,12 @@ class GLQMM(LogLinearModel):
     null_effect = 1.0
     _results_class = GLQMMResults
 
+    power: float
+    observation_effects: bool
+    correlation: str
+    density_weights: bool
+    time_name: str | None
+
     def __init__(
         self,
         endog: Any,
@@ -120,18 +126,19 @@ class GLQMM(LogLinearModel):
             )
 
         # Time only orders the visits of the fit, so prediction must not ask for it.
-        columns, expressions = dict(sample.rows.columns), dict(design.expressions)
-        times, code = columns.pop("time", None), expressions.pop("time", None)
+        times, expressions = sample.rows.visits, dict(design.expressions)
+        code = expressions.pop("time", None)
         self.time_name = None if code is None else design.variables[code].label
-        by_time = ordered and times is not None
-        columns["visit"] = (
-            visits_by_time(sample, times, design.group_labels) if by_time else visits_by_position(sample)
+        visits = (
+            visits_by_time(sample, times, design.group_labels)
+            if ordered and times is not None
+            else visits_by_position(sample)
         )
         # Weights count copies of a subject, and the smoothing narrows as copies are added. Weights that sum
         # to less than the number of subjects cannot mean that, and would smooth the quantile away.
         weights = sample.group_weights / min(sample.group_weights.mean(), 1)
         self.design = replace(design, expressions=expressions)
-        self.sample = replace(sample, rows=replace(sample.rows, columns=columns), group_weights=weights)
+        self.sample = replace(sample, rows=replace(sample.rows, visits=visits), group_weights=weights)
 
     def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
         """Fit one quantile, for `GLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.glqmm`."""
@@ -154,13 +161,13 @@ class GLQMM(LogLinearModel):
         notes, y = super()._notes(solver, estimate), self.sample.y
         if solver.control.sigma2 == 0:  # A zero that was asked for is no finding.
             notes = [note for note in notes if note in estimate.notes or note.category != "BoundaryWarning"]
-        if estimate.extra["mean"].dispersions[1] > 0:
+        if estimate.extra.mean.dispersions[1] > 0:
             message = (
                 "Each observation effect contains its own response, which draws the quantiles towards the "
                 "mean. They describe y over its predicted effect, and are not limits for a new response."
             )
             notes.append(Note(message))
-        elif self.observation_effects and solver.control.nu2 is None and not estimate.extra["mean"].notes:
+        elif self.observation_effects and solver.control.nu2 is None and not estimate.extra.mean.notes:
             notes.append(
                 Note("The variance of the observation effects is estimated at zero.", "BoundaryWarning")
             )
@@ -175,9 +182,7 @@ class GLQMM(LogLinearModel):
     def _outlier_notes(self, estimate: Estimate) -> list[Note]:
         """Warn when one subject's effect dwarfs the others, which the mean step does not resist."""
         sample = self.sample
-        effects = (
-            sample.group_sums(estimate.extra["mean"].predictors(sample).observation) / sample.group_sizes
-        )
+        effects = sample.group_sums(estimate.extra.mean.predictors(sample).observation) / sample.group_sizes
         if effects.max() < _OUTLYING_EFFECT * np.median(effects) or 4 * effects.max() < effects.sum():
             return []
         label = listing(self.design.group_labels[[effects.argmax()]])
@@ -192,7 +197,7 @@ class GLQMM(LogLinearModel):
         return np.zeros(1)  # The mean step reaches the boundary exactly.
 
     def _effects(self, solver: GLQMMSolver, estimate: Estimate) -> Effects:
-        predictors = estimate.extra["mean"].predictors(self.sample)
+        predictors = estimate.extra.mean.predictors(self.sample)
         return Effects(predictors.subject[:, None], predictors.subject_error[:, None, None])
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
@@ -200,7 +205,7 @@ class GLQMM(LogLinearModel):
         return fixed if effects is None else fixed + np.log(np.maximum(effects[:, 0], 1e-300))
 
     def _fitted(self, estimate: Estimate, effects: Effects) -> FloatArray:
-        observation = estimate.extra["mean"].predictors(self.sample).observation
+        observation = estimate.extra.mean.predictors(self.sample).observation
         return self._predict(estimate, self.sample.rows, observation[:, None])
 
     def _to_response(self, values: FloatArray, tau: float) -> FloatArray:
@@ -215,12 +220,12 @@ class GLQMM(LogLinearModel):
             "Conditional standard errors are too small, as they ignore the mean step; report the bootstrap."
         )
         return AnalyticCovariance(
-            estimate.extra["conditional_cov"], np.inf, "conditional on the mean step", notes=(note,)
+            estimate.extra.conditional_cov, np.inf, "conditional on the mean step", notes=(note,)
         )
 
     def _replicate_solver(self, solver: GLQMMSolver, estimate: Estimate) -> GLQMMSolver:
         # Where the fit had to give up its observation effects, the replicates must be of that model too.
-        gave_up = bool(estimate.extra["mean"].notes)
+        gave_up = bool(estimate.extra.mean.notes)
         return replace(solver, observation_effects=solver.observation_effects and not gave_up, start=None)
 
     def _describe(self, solver: GLQMMSolver) -> list[tuple[str, str]]:

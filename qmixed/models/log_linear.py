@@ -34,11 +34,15 @@ class LogLinearModel(QuantileModel):
         if start is None:
             return None
         sample = self.sample
-        defaults = fit_poisson(sample.X, sample.y, sample.observation_weights, row_offsets(sample.rows))
+        defaults = fit_poisson(sample.X, sample.y, sample.row_weights, row_offsets(sample.rows))
         return checks.read_start(start, self.param_names, defaults=defaults).get("params")
 
     def _rows(self, values: Values) -> Rows:
-        return replace(super()._rows(values), columns=dict(values.expressions))
+        return replace(
+            super()._rows(values),
+            offset=values.expressions.get("offset"),
+            visits=values.expressions.get("time"),
+        )
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         return rows.X @ estimate.params + row_offsets(rows)

@@ -100,7 +100,7 @@ class LQM(QuantileModel):
     def _notes(self, solver: LQMSolver, estimate: Estimate) -> list[Note]:
         notes, sample = super()._notes(solver, estimate), self.sample
         if solver.control.method != "exact":
-            weights = sample.observation_weights
+            weights = sample.row_weights
             notes += shortfall_notes(
                 distance_from_minimum(sample.X, sample.y, weights, estimate.tau, estimate.params)
             )

@@ -133,7 +133,7 @@ class LQMCounts(LogLinearModel):
             notes.append(Note(message, "TiesWarning"))
         if solver.control.method != "exact":
             first = next(solver.copies(self.sample, tau))
-            notes += shortfall_notes(distance_from_minimum(*first, tau, estimate.extra["jittered_params"][0]))
+            notes += shortfall_notes(distance_from_minimum(*first, tau, estimate.extra.jittered_params[0]))
         return notes
 
     def _to_response(self, values: FloatArray, tau: float) -> FloatArray:

@@ -17,7 +17,7 @@ from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.exact_covariance import exact_sandwich
 from qmixed.models import checks
 from qmixed.models.base import QuantileModel
-from qmixed.records import AnalyticCovariance, Estimate, Note, Solver, saveable
+from qmixed.records import AnalyticCovariance, Estimate, Note, Solver, StartValues, saveable
 from qmixed.results.lqmm import LQMMResults
 from qmixed.solvers.exact.likelihood import exact_loglike
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
@@ -48,6 +48,9 @@ class LQMM(QuantileModel):
 
     title = "Linear quantile mixed model"
     _results_class = LQMMResults
+
+    random: str
+    _grid: GridModel
 
     def __init__(
         self,
@@ -162,7 +165,7 @@ class LQMM(QuantileModel):
         )
 
     def _grid_solver(
-        self, taus: list[float], method: str, start: dict[str, Any], control: LQMMControl
+        self, taus: list[float], method: str, start: StartValues, control: LQMMControl
     ) -> GridSolver:
         grid = self._grid
         quadrature.grid(
@@ -171,17 +174,17 @@ class LQMM(QuantileModel):
         if control.startQR:
             with threads.single_threaded_blas:
                 first = fit_lqm_search(self.sample, taus[0] if len(taus) == 1 else 0.5, control=LQMControl())
-            start = {"params": first.params, "scale": first.scale} | start
+            start = StartValues(params=first.params, scale=first.scale) | start
         control = replace(control, LP_step=control.LP_step or float(self.sample.y.std(ddof=1)))
         return GridSolver("df" if grid.structure == "pdCompSymm" else method, grid, control, start)
 
-    def _read_start(self, start: Any) -> dict[str, Any]:
+    def _read_start(self, start: Any) -> StartValues:
         """Read what `checks.read_start` does, and also "theta_z" and R's whole theta."""
         names, structure = self.param_names, self._grid.structure
         n_theta_z = structures.n_parameters(structure, len(self.effect_names))
         if is_vector(start) and len(start) == len(names) + n_theta_z:
             start = {"params": list(start)[: len(names)], "theta_z": list(start)[len(names) :]}
-        own = {}
+        own: StartValues = {}
         if isinstance(start, Mapping) and "theta_z" in start:
             if "cov_re" in start:
                 raise InputError("start gives both theta_z and cov_re; give one.")

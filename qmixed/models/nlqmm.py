@@ -51,6 +51,8 @@ class NLQMM(CurveModel):
     _results_class = NLQMMResults
     _process_class = NLQMMProcess
 
+    covariance: str
+
     def __init__(
         self,
         endog: Any,
@@ -164,11 +166,11 @@ class NLQMM(CurveModel):
         )
 
     def _effects(self, solver: NLQMMSolver, estimate: Estimate) -> Effects:
-        return estimate.extra["effects"]
+        return estimate.extra.effects
 
     def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate, estimate: Estimate) -> FloatArray:
         # Modes under a loss that is still smooth, so that they follow a small move of the parameters.
-        root, near = balanced_root(draw.cov_re), estimate.extra["effects"].mean
+        root, near = balanced_root(draw.cov_re), estimate.extra.effects.mean
         modes = mode_descent(self.sample, self._mixed_curve, draw.tau, draw.params, root, draw.scale, near)
         modes.run(2 * draw.scale, 1e-14, 60)
         return modes.points @ root.T

@@ -56,7 +56,7 @@ def _curve(fit: Results, smooth: Smooth, span: slice, n_points: int, alpha: floa
     basis = smooth.spline(x)
 
     def curve(estimate: Any) -> FloatArray:
-        return basis @ estimate.extra["spline_coefficients"][span]
+        return basis @ estimate.extra.spline_coefficients[span]
 
     columns = {"tau": fit.tau, "term": smooth.label, "x": x, "estimate": (values := curve(fit._estimate))}
     if alpha is not None:
@@ -69,9 +69,9 @@ def _curve(fit: Results, smooth: Smooth, span: slice, n_points: int, alpha: floa
 def _terms(fit: Results, target: prediction.Target) -> pd.DataFrame:
     estimate, rows, smooths = fit._estimate, target.rows, _smooths(fit)
     names = [*fit.model.terms, *(smooth.label for smooth in smooths)]
-    if rows is None:
+    if rows is None or rows.splines is None:
         return pd.DataFrame(np.nan, target.index, names)
-    splines, coefficients = rows.columns["splines"], estimate.extra["spline_coefficients"]
+    splines, coefficients = rows.splines, estimate.extra.spline_coefficients
     parts = [rows.X[:, start:stop] @ estimate.params[start:stop] for start, stop in fit.model.terms.values()]
     parts += [splines[:, span] @ coefficients[span] for span in spans(smooths)]
     return pd.DataFrame(np.column_stack([target.spread(part) for part in parts]), target.index, names)
@@ -135,7 +135,7 @@ class AQMMResults(_Curves, Results):
 
     def _by_smooth(self, key: str) -> pd.Series:
         labels = [smooth.label for smooth in _smooths(self)]
-        return pd.Series(self._estimate.extra[key], labels, dtype=float, copy=True)
+        return pd.Series(getattr(self._estimate.extra, key), labels, dtype=float, copy=True)
 
     @property
     def edf(self) -> pd.Series:

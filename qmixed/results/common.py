@@ -12,10 +12,11 @@ import pandas as pd
 
 from qmixed.control import check_number
 from qmixed.inference.wald import t_columns
-from qmixed.results import margins, plots, storage, variances
+from qmixed.results import margins, plots, variances
 from qmixed.results.errors import compute_errors
 from qmixed.results.report import summarise
 from qmixed.results.summary import Summary
+from qmixed.saving import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,4 +124,4 @@ class Reportable(ABC):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data and any standard errors computed so far, for `qmixed.load`."""
-        storage.write(self, path)
+        archive.write(self, path)

@@ -38,13 +38,20 @@ class Results(Reportable):
     caller's table, without the rows that were dropped.
     """
 
+    model: Model
+    _solver: Any
+    _estimate: Estimate
+    _notes: tuple[Note, ...]
+    _choice: InferenceChoice
+    _computed: Uncertainty | None
+
     def __init__(self, model: Model, solver: Any, estimate: Estimate, notes: Sequence[Note]) -> None:
         self.model = model
         self._solver = solver
         self._estimate = estimate
         self._notes = tuple(notes)
         self._choice = InferenceChoice.of(model._cov_types(solver)[0], {}, model._cov_types(solver))
-        self._computed: Uncertainty | None = None
+        self._computed = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in _STORED}

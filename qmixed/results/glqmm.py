@@ -21,7 +21,7 @@ class GLQMMResults(Results):
 
     @property
     def _mean(self) -> MeanFit:
-        return self._estimate.extra["mean"]
+        return self._estimate.extra.mean
 
     @property
     def mean_params(self) -> pd.Series:
@@ -46,14 +46,14 @@ class GLQMMResults(Results):
     @property
     def working_correlation(self) -> pd.Series:
         """The working correlation of the smoothed signs of two visits, by their lag from 1 to `max_lag`."""
-        values = self._estimate.extra["correlations"]
+        values = self._estimate.extra.correlations
         return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="lag"), copy=True)
 
     def _extra_facts(self) -> list[tuple[str, str]]:
         dispersions = ", ".join(
             f"{name} {number(value) if value else 0}" for name, value in self.dispersions.items()
         )
-        facts, values = [("Dispersions", dispersions)], self._estimate.extra["correlations"]
+        facts, values = [("Dispersions", dispersions)], self._estimate.extra.correlations
         if values.any():
             shown = [f"{value:.3f}" for value in values[:_LAGS_SHOWN]] + ["..."] * (len(values) > _LAGS_SHOWN)
             facts.append(("Correlation by lag", ", ".join(shown)))

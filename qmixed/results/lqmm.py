@@ -9,6 +9,8 @@ from qmixed.records import Effects, FloatArray, saveable
 from qmixed.results.fit import Results
 from qmixed.results.summary import number
 from qmixed.solvers.exact.likelihood import conditional_effects
+from qmixed.solvers.exact.solver import ExactExtra
+from qmixed.solvers.grid.solver import GridExtra
 
 
 @saveable
@@ -18,9 +20,9 @@ class LQMMResults(Results):
     @property
     def theta_z(self) -> FloatArray:
         """The free entries of the symmetric root of the covariance, as R's ``theta_z``; for `gs` and `df`."""
-        if "theta_z" not in self._estimate.extra:
+        if not isinstance(self._estimate.extra, GridExtra):
             raise UnavailableError("theta_z belongs to the methods gs and df; use cov_re.")
-        return self._estimate.extra["theta_z"].copy()
+        return self._estimate.extra.theta_z.copy()
 
     @property
     def resid_sd(self) -> float:
@@ -61,6 +63,6 @@ class LQMMResults(Results):
         facts = [("Residual SD", number(self.resid_sd))]
         if self._has_icc():
             facts.append(("ICC", f"{self.icc:.3f}"))
-        if error := self._estimate.extra.get("integration_error"):
+        if isinstance(extra := self._estimate.extra, ExactExtra) and (error := extra.integration_error):
             facts.append(("Integration error", f"{error:.1g} in the log-likelihood"))
         return facts

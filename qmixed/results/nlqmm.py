@@ -29,7 +29,7 @@ class NLQMMResults(Results):
     @property
     def llf_error(self) -> float:
         """The Monte Carlo standard error of `llf`."""
-        return float(self._estimate.extra["llf_error"])
+        return float(self._estimate.extra.llf_error)
 
     @property
     def trace(self) -> pd.DataFrame:

@@ -46,6 +46,8 @@ def _per_quantile(name: str, needs_errors: bool = False) -> Any:
 class QuantileProcess(Reportable, Mapping[float, Results]):
     """A mapping from tau to `Results`, in the order asked for. All quantiles share the same resamples."""
 
+    _members: tuple[Results, ...]
+
     def __init__(self, fits: Sequence[Results]) -> None:
         self._members = tuple(fits)
 

@@ -25,7 +25,7 @@ def weighted_least_squares(X: FloatArray, y: FloatArray, weights: FloatArray) ->
 
 def least_squares_start(sample: Sample) -> FloatArray:
     """Return the coefficients of the sample's own weighted least squares, shape (p,)."""
-    return weighted_least_squares(sample.X, sample.y, sample.observation_weights)
+    return weighted_least_squares(sample.X, sample.y, sample.row_weights)
 
 
 def least_squares_by_weights(sample: Sample, weights: FloatArray) -> FloatArray:

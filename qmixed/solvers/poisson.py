@@ -11,7 +11,7 @@ _MAX_ITERATIONS = 50
 
 def row_offsets(rows: Rows) -> FloatArray:
     """Return the offset of each row on the log scale, shape (n,); zero where the model has none."""
-    return rows.columns.get("offset", np.zeros(len(rows.X)))
+    return np.zeros(len(rows.X)) if rows.offset is None else rows.offset
 
 
 def fit_poisson(X: FloatArray, y: FloatArray, weights: FloatArray, offset: FloatArray) -> FloatArray:

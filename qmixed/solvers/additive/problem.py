@@ -17,7 +17,7 @@ RANK_TOLERANCE = 1e-9
 @saveable
 @dataclass(frozen=True)
 class Layout:
-    """What each column of ``sample.rows.columns["splines"]`` is.
+    """What each column of ``sample.rows.splines`` is.
 
     Attributes
     ----------
@@ -120,7 +120,8 @@ class Standardised:
 
 def standardise(sample: Sample, layout: Layout, structure: str) -> Standardised:
     """Build the working problem, which makes every later step indifferent to units and origins."""
-    splines, weights, p = sample.rows.columns["splines"], sample.row_weights, sample.X.shape[1]
+    assert sample.rows.splines is not None
+    splines, weights, p = sample.rows.splines, sample.row_weights, sample.X.shape[1]
     wiggly, straight = np.flatnonzero(layout.penalised), np.flatnonzero(~layout.penalised)
     free = p + len(straight)
     factor = triangular_factor([sample.X, splines[:, straight], np.ones((len(weights), 1))], weights)[:free]

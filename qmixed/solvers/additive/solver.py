@@ -10,14 +10,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import check_loss
-from qmixed.records import Effects, Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
+from qmixed.records import Effects, Estimate, FloatArray, Note, OptimizerRecord, Sample, StartValues, saveable
 from qmixed.solvers.additive.bordered import Equations, Variances
 from qmixed.solvers.additive.control import AQMMControl
 from qmixed.solvers.additive.laplace import sharpen
@@ -40,6 +39,18 @@ _DEFAULTS = AQMMControl()
 
 @saveable
 @dataclass(frozen=True)
+class AdditiveExtra:
+    """The curves' coefficients, each smooth's variance and degrees of freedom, and the groups' effects."""
+
+    spline_coefficients: FloatArray
+    smooth_variances: FloatArray
+    smooth_edf: FloatArray
+    error_variance: float
+    effects: Effects | None
+
+
+@saveable
+@dataclass(frozen=True)
 class AdditiveSolver:
     """Fits by either method. Replicates drop the groups' effects, which would fill the memory unused."""
 
@@ -50,12 +61,12 @@ class AdditiveSolver:
     control: AQMMControl
     keep_effects: bool = True
 
-    def __call__(self, sample: Sample, tau: float) -> Estimate:
+    def __call__(self, sample: Sample, tau: float) -> Estimate[AdditiveExtra]:
         fit = fit_laplace if self.method == "laplace" else fit_twostep
         found = fit(
             sample, tau, layout=self.layout, structure=self.structure, start=self.start, control=self.control
         )
-        return found if self.keep_effects else replace(found, extra=found.extra | {"effects": None})
+        return found if self.keep_effects else replace(found, extra=replace(found.extra, effects=None))
 
 
 def fit_laplace(
@@ -66,7 +77,7 @@ def fit_laplace(
     structure: str,
     start: StartChoice = "normal",
     control: AQMMControl = _DEFAULTS,
-) -> Estimate:
+) -> Estimate[AdditiveExtra]:
     """Fit by the smoothed loss and Laplace approximation of Geraci (2019), JRSS C 68, 1071-1089.
 
     The objective is ``sum(rho(y - X b - B v - Z u)) / scale`` plus normal penalties on the spline
@@ -80,7 +91,7 @@ def fit_laplace(
     Parameters
     ----------
     sample : Sample
-        With the spline columns, shape (n, H), in ``rows.columns["splines"]``.
+        With the spline columns, shape (n, H), in ``rows.splines``.
     start : {"normal", "naive"} or dict
         A normal additive mixed model; least squares with zero effects; or given values.
     """
@@ -114,7 +125,7 @@ def fit_twostep(
     structure: str,
     start: StartChoice = "normal",
     control: AQMMControl = _DEFAULTS,
-) -> Estimate:
+) -> Estimate[AdditiveExtra]:
     """Estimate the groups' effects at the median, subtract them, and fit the tau-quantile of what is left.
 
     The first step is a smoothed median regression, the same for every tau. The second is a penalised
@@ -169,7 +180,7 @@ def _first_centre(
     return centre, begun
 
 
-def _record(method: str, converged: bool, rounds: list[int], start: dict[str, Any]) -> OptimizerRecord:
+def _record(method: str, converged: bool, rounds: list[int], start: StartValues) -> OptimizerRecord:
     message = (
         "The fit settled." if converged else "The variances were still moving: raise max_iter, or lower k."
     )
@@ -233,7 +244,9 @@ def _laplace_likelihood(data: Standardised, total: _Total) -> tuple[float, float
     return data.unit * scale, llf
 
 
-def _estimate(data: Standardised, layout: Layout, total: _Total, record: OptimizerRecord) -> Estimate:
+def _estimate(
+    data: Standardised, layout: Layout, total: _Total, record: OptimizerRecord
+) -> Estimate[AdditiveExtra]:
     problem, tau, p = data.problem, total.departure.zone.tau, len(record.start["params"])
     coefficients = data.coefficients(total.coefficients)
     first, second = (fit.working.equations.influence for fit in (total.centre, total.departure))
@@ -254,12 +267,12 @@ def _estimate(data: Standardised, layout: Layout, total: _Total, record: Optimiz
         llf=None,
         n_params=problem.n_unpenalised + n_variances + 1,
         optimizer=record,
-        extra={
-            "spline_coefficients": coefficients[p:],
-            "smooth_variances": data.unit**2 * total.smooth_variances,
-            "smooth_edf": np.bincount(layout.owner, column_df[p:], layout.n_smooths),
-            "error_variance": data.unit**2 * total.centre.working.dispersion,
-            "effects": Effects(data.effects(total.effects.mean), data.effects_cov(total.effects.cov)),
-        },
+        extra=AdditiveExtra(
+            spline_coefficients=coefficients[p:],
+            smooth_variances=data.unit**2 * total.smooth_variances,
+            smooth_edf=np.bincount(layout.owner, column_df[p:], layout.n_smooths).astype(float),
+            error_variance=data.unit**2 * total.centre.working.dispersion,
+            effects=Effects(data.effects(total.effects.mean), data.effects_cov(total.effects.cov)),
+        ),
         notes=tuple(notes),
     )

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from qmixed.covariance import symmetric_root
 from qmixed.laplace import error_variance
-from qmixed.records import FloatArray, Sample
+from qmixed.records import FloatArray, Sample, StartValues
 from qmixed.solvers.additive.bordered import Modes, Variances
 from qmixed.solvers.additive.modes import interpolates
 from qmixed.solvers.additive.normal import fit_normal
@@ -18,7 +17,7 @@ from qmixed.solvers.additive.stages import robust_spread
 
 STARTS = ("normal", "naive")
 #: One of `STARTS`, or whichever of "params", "cov_re" and "scale" should replace the naive values.
-StartChoice = str | dict[str, Any]
+StartChoice = str | StartValues
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Start:
     residuals: FloatArray
     variances: Variances
     modes: Modes | None
-    record: dict[str, Any]
+    record: StartValues
 
 
 def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_weights: FloatArray) -> Start:
@@ -49,7 +48,7 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
         coefficients = data.coefficients(modes.coefficients)
         residuals = data.y - problem.fitted(modes.coefficients, modes.effects)
     else:
-        given = choice if isinstance(choice, dict) else {}
+        given: StartValues = choice if isinstance(choice, dict) else {}
         kind, modes = "given" if given else "naive", None
         coefficients = data.coefficients(np.zeros(problem.C.shape[1]))
         shift = given.get("params", coefficients[:p]) - coefficients[:p]
@@ -61,7 +60,7 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
             back = np.linalg.inv(data.effects_transform) / data.unit
             root = symmetric_root(back @ given["cov_re"] @ back.T / dispersion)
         variances = Variances(root, np.ones(len(problem.membership)))
-    record = {
+    record: StartValues = {
         "kind": kind,
         "params": coefficients[:p],
         "spline_coefficients": coefficients[p:],

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from qmixed import covariance, threads
 from qmixed.control import Control, check_count, check_number
 from qmixed.exceptions import InputError, check_choice
-from qmixed.records import Estimate, Note, OptimizerRecord, Sample, saveable
+from qmixed.records import Estimate, Note, OptimizerRecord, Sample, SearchDetails, StartValues, saveable
 from qmixed.solvers.exact.likelihood import check_effects, exact_loglike
 from qmixed.solvers.exact.problem import StandardProblem
 from qmixed.solvers.exact.search import Climber
 from qmixed.solvers.exact.starts import highest_summit, usable_start
 
-_START_NAMES = ("params", "cov_re", "scale")
 # An error in the log-likelihood of this size moves AIC by 2.
 _ERROR_THAT_MATTERS = 1.0
 _ERROR_PER_GROUP_THAT_MATTERS = 0.002
@@ -51,13 +48,21 @@ class ExactControl(Control):
 
 @saveable
 @dataclass(frozen=True)
+class ExactExtra:
+    """An estimate of the error that cubature leaves in the log-likelihood."""
+
+    integration_error: float
+
+
+@saveable
+@dataclass(frozen=True)
 class ExactSolver:
     """Fits by the exact likelihood."""
 
     structure: str
     effect_law: str
     control: ExactControl
-    start: dict[str, Any]
+    start: StartValues
     method: str = "exact"
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
@@ -78,7 +83,7 @@ def fit_exact(
     structure: str,
     effect_law: str,
     control: ExactControl,
-    start: Mapping[str, Any] | None = None,
+    start: StartValues | None = None,
 ) -> Estimate:
     """Maximise the likelihood of Geraci and Bottai (2014), Statistics and Computing 24, 461-479.
 
@@ -100,7 +105,7 @@ def fit_exact(
     Returns
     -------
     Estimate
-        With two or more effects, ``extra["integration_error"]`` estimates the error of `llf`.
+        With two or more effects, `extra` is an `ExactExtra`.
     """
     p, q = sample.X.shape[1], sample.Z.shape[1]
     check_choice("covariance", structure, covariance.STRUCTURES)
@@ -116,10 +121,16 @@ def fit_exact(
         problem = StandardProblem(sample, tau, structure, effect_law)
         climber = Climber(problem, control.tol, control.max_iter, control.max_nodes, bar)
         usual = climber.guide.start()
-        given = {name: start[name] for name in _START_NAMES if start and start.get(name) is not None}
-        started: dict[str, Any] = dict(zip(_START_NAMES, problem.to_user(usual), strict=True)) | given
-        best = highest_summit(climber, usual, usable_start(problem, **started) if given else None)
-        iterations, details = climber.iterations, {"evaluations": climber.evaluations, "level": best.level}
+        params, cov_re, scale = problem.to_user(usual)
+        started = StartValues(params=params, cov_re=cov_re, scale=scale) | (start or {})
+        given = (
+            usable_start(problem, started["params"], started["cov_re"], started["scale"]) if start else None
+        )
+        best = highest_summit(climber, usual, given)
+        iterations, details = (
+            climber.iterations,
+            SearchDetails(evaluations=climber.evaluations, level=best.level),
+        )
         params, cov_re, scale = problem.to_user(best.x)
         llf, error = problem.loglike_to_user(best.loglike), 0.0
         if q > 1:
@@ -141,7 +152,7 @@ def fit_exact(
         llf,
         p + covariance.n_parameters(structure, q) + 1,
         record,
-        {"integration_error": error} if q > 1 else {},
+        ExactExtra(error) if q > 1 else None,
         _integration_notes(error, sample),
     )
 

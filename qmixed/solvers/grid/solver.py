@@ -27,7 +27,7 @@ from qmixed.kernels.grid_likelihood import (
 )
 from qmixed.kernels.grid_search import GradientSettings, Rounds, SimplexSettings, integrate, search
 from qmixed.kernels.lanes import WIDTH
-from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
+from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, StartValues, saveable
 from qmixed.solvers.grid.control import LQMMControl
 from qmixed.solvers.least_squares import least_squares_by_weights
 
@@ -56,6 +56,14 @@ class GridModel:
         """Return the parameters of the positive root of `cov_re`."""
         root = covariance.symmetric_root(cov_re / NODE_VARIANCE[self.effect_law])
         return covariance.to_parameters(self.structure, root)
+
+
+@saveable
+@dataclass(frozen=True)
+class GridExtra:
+    """The free entries of the symmetric root of the covariance."""
+
+    theta_z: FloatArray
 
 
 @lru_cache(maxsize=4)
@@ -135,7 +143,7 @@ class GridSolver:
     method: str
     model: GridModel
     control: LQMMControl
-    start: dict[str, Any] = field(default_factory=dict)
+    start: StartValues = field(default_factory=StartValues)
 
     @property
     def effect_law(self) -> str:
@@ -159,7 +167,7 @@ class GridSolver:
             )
         if problem.node_weights.min() >= 0:
             return estimate
-        theta = np.concatenate([estimate.params, estimate.extra["theta_z"]])
+        theta = np.concatenate([estimate.params, estimate.extra.theta_z])
         left_out = grid_loglike(sample, tau, self.model, theta, estimate.scale)[1]
         message = (
             f"The sparse grid gives a negative likelihood to {left_out} of the {sample.n_groups} groups, "
@@ -213,12 +221,16 @@ class GridSolver:
                 chosen(source, weights[some], *shared, rounds, thetas[some], outcomes[some])
         cov_re, estimates = self.model.cov_re(thetas[:, p:], q), []
         for fit, (scale, move, llf, n_rounds, trials) in enumerate(outcomes.tolist()):
-            start = {"params": starts[fit, :p], "theta_z": starts[fit, p:], "scale": float(scales[fit])}
+            start: StartValues = {
+                "params": starts[fit, :p],
+                "theta_z": starts[fit, p:],
+                "scale": float(scales[fit]),
+            }
             converged, message = self._verdict(trials, move)
             record = OptimizerRecord(
                 self.method, converged, int(n_rounds), message, start, {"last_round_trials": int(trials)}
             )
-            extra = {"theta_z": thetas[fit, p:]}
+            extra = GridExtra(thetas[fit, p:])
             estimates.append(
                 Estimate(tau, thetas[fit, :p], cov_re[fit], scale, llf, thetas.shape[1] + 1, record, extra)
             )

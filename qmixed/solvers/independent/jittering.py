@@ -30,9 +30,17 @@ class Jitter:
             yield self.width * generator.random(n)
 
 
+@saveable
+@dataclass(frozen=True)
+class JitterExtra:
+    """The coefficients of each jittered copy, shape (copies, p)."""
+
+    jittered_params: FloatArray
+
+
 def canonical_order(sample: Sample) -> IntArray:
     """Order the rows by their values, so that the noise a row gets does not depend on where it stood."""
-    return np.lexsort((sample.observation_weights, row_offsets(sample.rows), *sample.X.T, sample.y))
+    return np.lexsort((sample.row_weights, row_offsets(sample.rows), *sample.X.T, sample.y))
 
 
 @saveable
@@ -42,8 +50,7 @@ class JitterSolver:
 
     This is the average-jittering estimator of Machado and Santos Silva (2005), Journal of the American
     Statistical Association 100, 1226-1237. Its model is that ``y + noise`` has the quantile
-    ``tau + exp(X b + offset)``. The estimate's `extra` holds the coefficients of each copy as
-    "jittered_params", shape (copies, p).
+    ``tau + exp(X b + offset)``.
 
     Attributes
     ----------
@@ -67,14 +74,14 @@ class JitterSolver:
         """Yield the design, the transformed response and the weights of each linear regression."""
         order = canonical_order(sample)
         X, y = sample.X[order], sample.y[order]
-        weights, offset = sample.observation_weights[order], row_offsets(sample.rows)[order]
+        weights, offset = sample.row_weights[order], row_offsets(sample.rows)[order]
         for noise in self.jitter.draws(len(y)):
             yield X, np.log(np.maximum(y + noise - tau, self.zeta)) - offset, weights
 
-    def __call__(self, sample: Sample, tau: float) -> Estimate:
+    def __call__(self, sample: Sample, tau: float) -> Estimate[JitterExtra]:
         start = self.start
         if start is None and self.control.method != "exact":
-            start = fit_poisson(sample.X, sample.y, sample.observation_weights, row_offsets(sample.rows))
+            start = fit_poisson(sample.X, sample.y, sample.row_weights, row_offsets(sample.rows))
         fits = []
         with threads.progress_bar(self.jitter.copies, "jittered fits") as bar:
             for problem in self.copies(sample, tau):
@@ -91,7 +98,7 @@ class JitterSolver:
             {} if start is None else {"params": start},
             {"unconverged_fits": len(failed)},
         )
-        extra = {"jittered_params": params}
+        extra = JitterExtra(params)
         return Estimate(
             tau, params.mean(axis=0), np.zeros((0, 0)), np.nan, None, params.shape[1], optimizer, extra
         )

@@ -81,11 +81,11 @@ class LQMControl(Control):
 
 def laplace_estimate(sample: Sample, tau: float, params: FloatArray, optimizer: OptimizerRecord) -> Estimate:
     """Complete a linear fit with the scale and the likelihood of the asymmetric Laplace law."""
-    weights = sample.observation_weights
+    weights = sample.row_weights
     total = float(weights.sum())
     scale = float(weights @ check_loss(sample.y - sample.X @ params, tau)) / total
     llf = profile_loglike(scale, tau, total)
-    return Estimate(tau, params, np.zeros((0, 0)), scale, llf, len(params) + 1, optimizer)
+    return Estimate(tau, params, np.zeros((0, 0)), scale, llf, len(params) + 1, optimizer, None)
 
 
 def gradient_search(
@@ -148,5 +148,5 @@ def fit_lqm_search(
     start : ndarray, shape (p,), optional
         By default the weighted least-squares coefficients.
     """
-    found = gradient_search(sample.X, sample.y, sample.observation_weights, tau, control, start)
+    found = gradient_search(sample.X, sample.y, sample.row_weights, tau, control, start)
     return laplace_estimate(sample, tau, *found)

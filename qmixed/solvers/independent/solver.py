@@ -41,7 +41,7 @@ class LQMSolver:
     start: FloatArray | None = None
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
-        weights = sample.observation_weights
+        weights = sample.row_weights
         found = fit_linear_quantile(sample.X, sample.y, weights, tau, self.control, self.start)
         return laplace_estimate(sample, tau, *found)
 

@@ -84,8 +84,8 @@ class Stepper:
         chains = self.chains
         sample, model, states, root = chains.sample, chains.model, chains.states, chains.root
         parameters = model.parameters(sample.rows, chains.beta, chains.row_effects(root, states))
-        residuals = sample.y - model.curve.value(parameters, sample.rows.columns)
-        gradient = model.curve.gradient(parameters, sample.rows.columns)
+        residuals = sample.y - model.curve.value(parameters, sample.rows.covariates)
+        gradient = model.curve.gradient(parameters, sample.rows.covariates)
         if curvature_rate == 1.0:
             self._update_curvature(gradient, residuals, 1.0)
         pulls = gradient * ((chains.tau - (residuals < 0)) / chains.scale)

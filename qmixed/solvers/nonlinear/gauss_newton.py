@@ -126,7 +126,7 @@ def coefficient_descent(
         lambda points: sample.y - model.value(sample.rows, points[0], spread),
         lambda points: model.jacobians(sample.rows, points[0], spread)[0],
         np.array([0, len(sample.y)]),
-        sample.observation_weights,
+        sample.row_weights,
         beta[None],
         0.0,
         tau,

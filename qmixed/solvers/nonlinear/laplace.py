@@ -10,7 +10,7 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.kernels.group_products import group_products
-from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample
+from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, SearchDetails
 from qmixed.solvers.nonlinear.gauss_newton import coefficient_descent, least_omega, mode_descent
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.start import find_start
@@ -58,7 +58,7 @@ def fit_laplace(
     `structure`; and the scale is the loss divided by ``N - M q / 2``, for N rows and M groups of q effects.
 
     The estimate has no `llf`: equation 14 at the last modes falls without bound as omega shrinks. Its values
-    with the modes held are in ``optimizer.details``, and ``extra["effects"]`` has the last modes.
+    with the modes held are in ``optimizer.details``, and `extra` has the last modes.
     """
     n_rows, n_groups, q = sample.row_weights.sum(), sample.group_weights.sum(), sample.Z.shape[1]
     free_rows = n_rows - n_groups * q / 2
@@ -126,7 +126,7 @@ def fit_laplace(
         message = (
             f"The log-likelihood was still changing after {max_iter} rounds. Raise max_iter, or lower beta."
         )
-    details = {"params": np.array(path), "omega": np.array(omegas), "loglik": np.array(logliks)}
+    details: SearchDetails = {"params": np.array(path), "omega": np.array(omegas), "loglik": np.array(logliks)}
     return Estimate(
         tau,
         beta,
@@ -137,7 +137,7 @@ def fit_laplace(
         OptimizerRecord(
             "laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details
         ),
-        {"effects": effects},
+        effects,
         first.notes
         + _level_zero_notes(first.source, tau)
         + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),

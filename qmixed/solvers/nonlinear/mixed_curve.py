@@ -57,13 +57,13 @@ class MixedCurve:
 
     def value(self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None) -> FloatArray:
         """Return the curve, shape (..., n); `effects` has shape (q, ..., n)."""
-        return self.curve.value(self.parameters(rows, beta, effects), rows.columns)
+        return self.curve.value(self.parameters(rows, beta, effects), rows.covariates)
 
     def jacobians(
         self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None
     ) -> tuple[FloatArray, FloatArray]:
         """Return the derivatives in the fixed effects, (n, p), and in the random `effects`, (n, q)."""
-        gradient = self.curve.gradient(self.parameters(rows, beta, effects), rows.columns)
+        gradient = self.curve.gradient(self.parameters(rows, beta, effects), rows.covariates)
         return rows.X * gradient[self.fixed_owners].T, rows.Z * gradient[self.random_owners].T
 
 

@@ -45,7 +45,7 @@ def minimise_check_loss(
 
 def share_of_constant_loss(sample: Sample, residuals: FloatArray, tau: float) -> float:
     """Return the check loss of `residuals` as a share of that of the best constant."""
-    weights = sample.observation_weights
+    weights = sample.row_weights
     plain = check_loss(sample.y - weighted_quantile(sample.y, weights, tau), tau)
     return float(weights @ check_loss(residuals, tau)) / max(float(weights @ plain), 1e-300)
 
@@ -56,7 +56,8 @@ def usable_start(sample: Sample, model: MixedCurve, start: FloatArray) -> FloatA
     A start far from the data often lies where the curve is flat, and no step leads away.
     """
     rows = np.argsort(sample.y, kind="stable")[:: -(-len(sample.y) // _TRIAL_ROWS)]
-    few = Sample(sample.y[rows], sample.rows.take(rows), np.arange(len(rows) + 1), sample.row_weights[rows])
+    weights = sample.group_weights[sample.group_codes[rows]]
+    few = Sample(sample.y[rows], sample.rows.take(rows), np.arange(len(rows) + 1), weights)
 
     def attempt(point: FloatArray, caution: float) -> tuple[float, bool, FloatArray]:
         descent = coefficient_descent(few, model, 0.5, point)
@@ -106,7 +107,7 @@ def fit_nlrq(
     )
     llf = profile_loglike(loss / total, tau, total)
     notes = undetermined_notes(sample, model, start, beta)
-    return Estimate(tau, beta, np.empty((0, 0)), loss / total, llf, len(beta) + 1, record, notes=notes)
+    return Estimate(tau, beta, np.empty((0, 0)), loss / total, llf, len(beta) + 1, record, None, notes)
 
 
 @saveable

@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
-from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, SearchDetails
 from qmixed.solvers.nonlinear.control import SAEMControl
 from qmixed.solvers.nonlinear.effect_sampler import Chains
 from qmixed.solvers.nonlinear.em_step import Stepper
@@ -79,7 +79,7 @@ def fit_saem(
     the Monte Carlo sample grows. The search ends when, three times running, every parameter has changed by
     less than `precision` of its size or `se_precision` of its standard error. See `em_step` for the steps.
 
-    The estimate has no `llf`, for which see `Chains.integrate`; ``extra["effects"]`` has the posterior means.
+    The estimate has no `llf`, for which see `Chains.integrate`; `extra` has the posterior means.
     """
     first = find_start(sample, model, tau, structure, start, initialize)
     cov_re = _open_start(sample, model, tau, structure, first) if cov_re is None else cov_re
@@ -97,7 +97,7 @@ def fit_saem(
             "what is left is Monte Carlo noise. Raise MaxIter or M."
         )
     effects = chains.mean @ chains.root.T
-    details = {"trace": trace, "burn_in": schedule.burn_in}
+    details: SearchDetails = {"trace": trace, "burn_in": schedule.burn_in}
     used = first.record() | {"cov_re": cov_re, "scale": scale}
     return Estimate(
         tau,
@@ -107,7 +107,7 @@ def fit_saem(
         None,
         trace.shape[1],
         OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
-        {"effects": effects},
+        effects,
         first.notes + undetermined_notes(sample, model, start, chains.beta, per_row(sample, effects)),
     )
 

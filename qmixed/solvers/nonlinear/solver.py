@@ -9,7 +9,7 @@ import numpy as np
 
 from qmixed.control import idle_option_notes
 from qmixed.exceptions import EstimationError
-from qmixed.records import Effects, Estimate, Sample, saveable
+from qmixed.records import Effects, Estimate, Sample, StartValues, saveable
 from qmixed.solvers.nonlinear.control import LaplaceControl, SAEMControl
 from qmixed.solvers.nonlinear.effect_sampler import settled_chains
 from qmixed.solvers.nonlinear.laplace import fit_laplace
@@ -18,6 +18,15 @@ from qmixed.solvers.nonlinear.saem import Schedule, fit_saem
 
 # Rows times draws: the default number of importance draws falls on large data, to keep within this.
 _IMPORTANCE_CELLS = 2e7
+
+
+@saveable
+@dataclass(frozen=True)
+class NLQMMExtra:
+    """The groups' effects, and the Monte Carlo error of the log-likelihood."""
+
+    effects: Effects
+    llf_error: float
 
 
 @saveable
@@ -31,7 +40,7 @@ class NLQMMSolver:
     method: str
     model: MixedCurve
     structure: str
-    start: dict[str, Any]
+    start: StartValues
     control: LaplaceControl | SAEMControl
     seed: int
     replicate: bool = False
@@ -41,7 +50,7 @@ class NLQMMSolver:
         try:
             estimate = self._search(sample, tau)
             estimate = require_determined(estimate) if self.strict else estimate
-            return replace(estimate, extra={}) if self.replicate else self._integrate(sample, estimate)
+            return replace(estimate, extra=None) if self.replicate else self._integrate(sample, estimate)
         except np.linalg.LinAlgError as error:
             raise EstimationError(
                 f"The search broke down ({error}). Try another start, or fewer random effects."
@@ -74,7 +83,7 @@ class NLQMMSolver:
 
     def _integrate(self, sample: Sample, estimate: Estimate) -> Estimate:
         n_draws = self.control.n_importance or int(np.clip(_IMPORTANCE_CELLS / len(sample.y), 200, 2000))
-        found = estimate.extra["effects"]
+        found = estimate.extra
         integral = settled_chains(sample, self.model, estimate, found, self.seed + 1).integrate(n_draws)
         effects = integral.effects
         if self.method == "laplace":
@@ -83,5 +92,5 @@ class NLQMMSolver:
         return replace(
             estimate,
             llf=integral.llf,
-            extra=estimate.extra | {"effects": effects, "llf_error": integral.error},
+            extra=NLQMMExtra(effects, integral.error),
         )

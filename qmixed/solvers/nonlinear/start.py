@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import check_loss, weighted_quantile
-from qmixed.records import FloatArray, Note, Sample
+from qmixed.records import FloatArray, Note, Sample, StartValues
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.nlrq import least_squares, minimise_check_loss
 from qmixed.solvers.nonlinear.normal import NormalFit, effect_units, fit_normal_nlme
@@ -34,7 +33,7 @@ class Start:
     source: str
     notes: tuple[Note, ...]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> StartValues:
         """Return what the optimiser record keeps."""
         return {"params": self.params, "cov_re": self.cov_re, "scale": self.scale, "source": self.source}
 

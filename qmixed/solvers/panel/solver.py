@@ -56,6 +56,16 @@ class GLQMMControl(Control):
                 check_number(name, getattr(self, name), closed=name != "gamma2")
 
 
+@saveable
+@dataclass(frozen=True)
+class PanelExtra:
+    """The mean step, the covariance of the coefficients given it, and the working correlations by lag."""
+
+    mean: MeanFit
+    conditional_cov: FloatArray
+    correlations: FloatArray
+
+
 def share_of_zeros(sample: Sample) -> float:
     """Return the weighted share of responses that are zero."""
     return float(np.average(sample.y == 0, weights=sample.row_weights))
@@ -67,9 +77,8 @@ class GLQMMSolver:
     """Fits ``Q(tau) = u exp(X b + offset)``, where u is the effect that a Tweedie mean model predicts.
 
     The method is that of Lu and Fan (2020), PLoS ONE 15, e0237326; `fit_tweedie_mean` and
-    `SmoothedEquations` state the equations of its two steps. The sample's columns are "visit", whole numbers
-    that differ within a subject, and optionally "offset". The estimate's `extra` holds the `MeanFit` as
-    "mean", the "conditional_cov" and the working "correlations" by lag.
+    `SmoothedEquations` state the equations of its two steps. The sample's rows have `visits`, whole numbers
+    that differ within a subject.
 
     Attributes
     ----------
@@ -132,7 +141,7 @@ class GLQMMSolver:
             notes.append(Note(message, "TiesWarning"))
         if self.correlation == "stationary" and structure.span > control.max_lag:
             notes.append(Note(f"The working correlation is zero beyond max_lag={control.max_lag} visits."))
-        extra = {"mean": mean, "conditional_cov": fit.cov, "correlations": fit.correlations}
+        extra = PanelExtra(mean, fit.cov, fit.correlations)
         cov_re, optimizer = mean.dispersions[:1, None].copy(), _record(mean, fit, self.start)
         return Estimate(
             tau, fit.params, cov_re, np.nan, None, len(fit.params), optimizer, extra, tuple(notes)
@@ -141,9 +150,10 @@ class GLQMMSolver:
 
 def _in_visit_order(sample: Sample) -> tuple[Sample, IntArray]:
     """Sort each subject's rows by visit, and return the visits too."""
-    order = np.lexsort((sample.rows.columns["visit"], sample.group_codes))
+    visits = np.asarray(sample.rows.visits, np.int64)
+    order = np.lexsort((visits, sample.group_codes))
     sample = replace(sample, y=sample.y[order], rows=sample.rows.take(order))
-    return sample, sample.rows.columns["visit"].astype(np.int64)
+    return sample, visits[order]
 
 
 def _density_weights(

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from qmixed.exceptions import InputError
-from qmixed.records import SAVEABLE
+from qmixed.saving.stored import Stored
+from qmixed.schema import RECORDS_BY_CLASS
 
 _INLINE_SIZE = 64
 
@@ -56,13 +57,13 @@ class Encoder:
             return value if math.isfinite(value) else {"float": [str(value)]}
         if isinstance(value, list):
             return [self(entry) for entry in value]
-        if SAVEABLE.get(type(value).__name__) is type(value):
+        if type(value) in RECORDS_BY_CLASS:
             if id(value) in self._seen:
                 return {"same": [self._seen[id(value)][0]]}
             self._seen[id(value)] = (number := len(self._seen)), value
-            state: Any = value.__getstate__() or {}
+            record = Stored.of(value)
             return {
-                "object": [type(value).__name__, number, {name: self(part) for name, part in state.items()}]
+                "object": [record.name, number, {name: self(part) for name, part in record.fields.items()}]
             }
         kind, parts = self._split(value)
         return {kind: [self(part) for part in parts]}
@@ -131,11 +132,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def decode(tree: Any, read_array: Callable[[int], Any]) -> Any:
-    """Rebuild what an `Encoder` took apart.
-
-    Only saveable classes are made, and no constructor of theirs runs.
-    """
-    objects: dict[int, Any] = {}
+    """Rebuild what an `Encoder` took apart, with a `Stored` record for each object."""
+    objects: dict[int, Stored] = {}
     builders = _BUILDERS | {"array": read_array, "same": objects.__getitem__}
 
     def build(node: Any) -> Any:
@@ -145,9 +143,7 @@ def decode(tree: Any, read_array: Callable[[int], Any]) -> Any:
         if kind != "object":
             return builders[kind](*build(parts))
         name, number, state = parts
-        made: Any = object.__new__(SAVEABLE[name])
-        objects[number] = made
-        getattr(made, "__setstate__", vars(made).update)({key: build(part) for key, part in state.items()})
-        return made
+        objects[number] = Stored(name, {key: build(part) for key, part in state.items()})
+        return objects[number]
 
     return build(tree)

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from qmixed.exceptions import InputError
-from qmixed.results.encoding import Encoder, decode
+from qmixed.saving.encoding import Encoder, decode
+from qmixed.saving.migrations import FORMAT_VERSION, migrate
+from qmixed.saving.stored import restore
 from qmixed.version import __version__
-
-FORMAT_VERSION = 1
 
 
 def write(fit: Any, path: str | PathLike[str]) -> None:
@@ -69,7 +69,9 @@ def read(path: str | PathLike[str]) -> Any:
                 def read_array(number: int) -> Any:
                     return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
 
-                return decode(document["fit"], read_array)
+                root = decode(document["fit"], read_array)
+                migrate(root, document["format_version"])
+                return restore(root)
         except InputError:
             raise
         except (
