@@ -56,7 +56,7 @@ BAD = {
     "negative weights": (lambda d: d.assign(w=d.w - 2.5), {"weights": "w"}, "negative"),
     "short weights": (None, {"weights": [1.0, 2.0]}, "2 values.*144 rows"),
     "foreign index": (None, {"weights": pd.Series(1.0, np.arange(144) + 1)}, "index"),
-    "bar in the formula": (None, {"terms": "x + (1 | g)"}, 'random="~x" and group="g"'),
+    "bar in the formula": (None, {"terms": "x + (1 | g)"}, "andom (terms|effects).*group="),
     "unknown function": (None, {"terms": "sqrtt(x)"}, "sqrtt.*'sqrt'"),
     "unbracketed and": (None, {"terms": "I(visit == 1 & visit)"}, "bind before comparisons"),
     "numeric subset": (None, {"subset": "visit"}, "'visit' is not boolean"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmixed.design.syntax import quote
+from qmixed.design.tokens import quote
 from qmixed.exceptions import InputError
 
 

@@ -1,6 +1,6 @@
 """From a table, formulas and per-row arguments to a `Design` and a `Sample`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
+from qmixed.design.bars import find_bars
+from qmixed.design.factors import encode_factor
 from qmixed.design.frame import Design, Values
 from qmixed.design.linear import parse_terms, plan_columns
 from qmixed.design.namespace import Namespace, caller_variables
+from qmixed.design.one_factor import SeveralFactors, bars_of_group, join_bars
 from qmixed.design.selection import subset_mask, usable_rows
-from qmixed.design.syntax import ONE_GROUP, Translator
+from qmixed.design.syntax import Translator
 from qmixed.design.variables import Variable
 from qmixed.exceptions import InputError
 from qmixed.kernels.ordering import order_by_group
@@ -21,7 +24,10 @@ from qmixed.records import FloatArray, IntArray, Rows, Sample
 
 @dataclass(frozen=True)
 class Draft:
-    """A design whose rows are still in the caller's order, with their values."""
+    """A design whose rows are still in the caller's order, with their values.
+
+    `factor_codes` holds each row's group, for each of the design's `factors` by name.
+    """
 
     design: Design
     values: Values
@@ -29,6 +35,7 @@ class Draft:
     group_codes: IntArray | None
     weights: FloatArray | None
     row_weights: bool
+    factor_codes: dict[str, IntArray]
 
     def finish(self, rows: Rows, *, canonical: bool = True) -> tuple[Design, Sample]:
         """Sort the model's `rows` by group.
@@ -80,20 +87,15 @@ def _argument(
     role: str, value: Any, table: col.Table, taken: Mapping[Hashable, Any]
 ) -> tuple[Hashable, col.Column]:
     """Read an argument that is a column name or an array. An array goes by its own name, or else its role."""
-    if isinstance(value, list | tuple) and value and len(value) != table.n_rows:
-        if len(value) == 1:
-            value = value[0]
-        elif role == "group" and all(isinstance(name, str) and table.has(name) for name in value):
-            raise _several_groups(value)
+    if isinstance(value, list | tuple) and len(value) == 1 != table.n_rows:
+        value = value[0]
     if isinstance(value, str) or (isinstance(value, int) and table.has(value)):
         if table.has(value) or value not in (visible := caller_variables()):
-            if role == "group" and not table.has(value) and any(mark in str(value) for mark in "/+:"):
-                raise _several_groups(value)
             return value, table.read(value)
         return value, table.adopt(visible[str(value)], value)
     column = table.adopt(value, role)
     if isinstance(column, np.ndarray):
-        raise _several_groups("a matrix") if role == "group" else InputError(f"{role} must be one column.")
+        raise InputError(f"{role} must be one column.")
     name = getattr(value, "name", None)
     if not (isinstance(name, str) and name):
         copied = (known for known in table.names if column.equals(table.read(known)))
@@ -108,11 +110,30 @@ def _argument(
     return name, column
 
 
-def _several_groups(given: Any) -> InputError:
-    return InputError(
-        f"{ONE_GROUP}, but got {given!r}. For nested groups, use the outer one or a column that combines "
-        "them."
-    )
+def _check_grouping(
+    table: col.Table,
+    response: str,
+    formulas: Mapping[str, str],
+    expressions: Mapping[str, str],
+    group: object,
+) -> None:
+    """Refuse several grouping factors given as one, and bar terms that the model has not taken out."""
+    fixed, bars = find_bars(formulas.get("fixed", "1"))
+    if bars:
+        terms, named = join_bars(bars, group)
+        if not isinstance(named, SeveralFactors):
+            name = named if isinstance(named, str) else "g"
+            raise InputError(
+                f'This model takes no random terms in its formula. Write "{response} ~ {fixed}" with '
+                f'group="{name}", or use lqmm or qmer for the effects ({terms} | {name}).'
+            )
+        group = named
+    elif bars := bars_of_group(group, formulas.get("random", "1"), table) or []:
+        group = SeveralFactors(tuple(bars))
+    if isinstance(group, SeveralFactors):
+        linear = [fixed, *(terms for key, terms in formulas.items() if key.startswith("fixed "))]
+        linear += [text for key, text in expressions.items() if key.startswith("by")]
+        raise group.error(response, linear, (text for text in expressions.values() if text not in linear))
 
 
 def build_design(
@@ -123,6 +144,7 @@ def build_design(
     expressions: Mapping[str, str] | None = None,
     arguments: Mapping[str, Any] | None = None,
     group: Any = None,
+    factors: Sequence[tuple[str, ...]] = (),
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -140,10 +162,13 @@ def build_design(
         Single expressions, numeric or categorical, such as the covariate of a smooth.
     arguments : dict
         Numeric per-row arguments, such as an offset: a column name, an array, or None to leave it out.
+    factors : sequence of tuple of str
+        The columns of each grouping factor of a model that takes several.
     row_weights : bool
         Whether weights may vary within a group; with a group they then become ``rows.weights``.
     """
     table, visible = col.Table(data), caller_variables()
+    _check_grouping(table, response, formulas, expressions or {}, group)
     translator = Translator(table, visible)
     response_code = translator.rewrite(response)
     raw = translator.columns
@@ -154,6 +179,8 @@ def build_design(
         if value is not None:
             roles[role], column = _argument(role, value, table, raw | role_columns)
             role_columns[roles[role]] = column
+    grouping: dict[Hashable, None] = dict.fromkeys(name for factor in factors for name in factor)
+    role_columns |= dict(_argument("group", name, table, {}) for name in grouping)
     reserved |= set(role_columns)
     terms = {key: parse_terms(translator.rewrite(text, reserved), text) for key, text in formulas.items()}
     if terms.get("random") == ():
@@ -197,11 +224,17 @@ def build_design(
     row_weight_values = values[named.pop("weights")] if "weights" in roles else None
     if row_weight_values is not None and row_weight_values.min() < 0:
         raise InputError(f"The weights must not be negative, but the lowest is {row_weight_values.min():g}.")
+    if "group" in roles:
+        grouping[roles["group"]] = None
+    levels = {name: col.encode_levels(col.take(role_columns[name], keep)) for name in grouping}
+    for name, (_, labels) in levels.items():
+        notes += col.lookalike_notes(labels, f"Labels of the group {name!r}")
+    encoded = [encode_factor(factor, levels) for factor in dict.fromkeys(factors)]
     group_codes, labels = None, pd.Index([])
     if "group" in roles:
         groups = role_columns[roles["group"]]
-        group_codes, labels = _encode_groups(col.take(groups, keep), roles["group"])
-        notes += col.lookalike_notes(labels, f"Labels of the group {roles['group']!r}")
+        only, group_codes = encode_factor([roles["group"]], levels)
+        labels = only.labels
         if weight_column is not None and keep is not None and not row_weights:
             partly_zero = labels.isin(groups[chosen & (weight_column == 0).to_numpy(bool, na_value=False)])
             if partly_zero.any():
@@ -221,13 +254,15 @@ def build_design(
         roles.get("weights"),
         n_missing,
         tuple(notes),
+        tuple(factor for factor, _ in encoded),
     )
     evaluated = Values(
         len(index),
         {key: plan.build(values, len(index)) for key, plan in linear.items()},
         {key: values[code] for key, code in named.items()},
     )
-    return Draft(design, evaluated, values[response_code], group_codes, row_weight_values, row_weights)
+    codes = {factor.name: codes for factor, codes in encoded}
+    return Draft(design, evaluated, values[response_code], group_codes, row_weight_values, row_weights, codes)
 
 
 def _check_response(y: FloatArray, label: str) -> None:
@@ -237,13 +272,3 @@ def _check_response(y: FloatArray, label: str) -> None:
         raise InputError(
             f"The response {label!r} is constant ({y[0]:g} in every row), so there is nothing to fit."
         )
-
-
-def _encode_groups(groups: pd.Series, name: Hashable) -> tuple[IntArray, pd.Index]:
-    codes, labels = col.encode_levels(groups)
-    if len(labels) < 2:
-        raise InputError(
-            f"There is only one group in {name!r} ({col.listing(labels)}). At least two are needed; for "
-            "independent rows use lqm or nlrq without a group."
-        )
-    return codes, labels.rename(name)

@@ -17,14 +17,10 @@ from qmixed.design.curve import ARITIES, OPERATORS, ExpressionCurve
 from qmixed.design.functions import FUNCTIONS
 from qmixed.design.namespace import Namespace
 from qmixed.design.self_start import SELF_STARTING
+from qmixed.design.tokens import Token, tokenize, unquote
 from qmixed.exceptions import InputError, suggestion
 from qmixed.records import Note
 
-_STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_TOKEN = re.compile(
-    rf"(?P<name>Q\(\s*{_STRING}\s*\)|`[^`]*`|[^\W\d][\w.]*)"
-    rf"|{_STRING}|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\s|\^"
-)
 _STAND_IN = re.compile(r"_n(\d+)_")
 _SYNTAX_WORDS = {"and", "or", "not", "if", "else", "True", "False"}
 _LIBRARIES = ("np", "numpy", "math")
@@ -32,13 +28,6 @@ _SYNONYMS = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "ifelse", "minimum": "pmin",
     "maximum": "pmax", "expit": "plogis", "gammaln": "lgamma", "pow": "power",
 }  # fmt: skip
-
-
-def unquote(spelling: str) -> str:
-    """Return the name inside backticks or ``Q("...")``."""
-    if spelling.startswith("Q("):
-        return ast.literal_eval(spelling[2:-1].strip())
-    return spelling.strip("`")
 
 
 @dataclass(frozen=True)
@@ -61,17 +50,17 @@ class Expression:
     def __init__(self, text: str, table: Table, visible: Mapping[str, Any], own: Mapping[str, Any]) -> None:
         self.text, self._table, self._visible, self._own = text, table, visible, own
         self._spellings: list[str] = []
+        code = "".join(map(self._stand_in, tokenize(text)))
         try:
-            self._tree = ast.parse(_TOKEN.sub(self._stand_in, text).strip(), mode="eval").body
+            self._tree = ast.parse(code.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise InputError(f"The curve {text!r} cannot be read: {getattr(error, 'msg', error)}.") from None
         self.names = self._names(self._tree)
 
-    def _stand_in(self, match: re.Match[str]) -> str:
-        token = match.group()
-        if not match["name"] or token in _SYNTAX_WORDS:
-            return "**" if token == "^" else " " if token.isspace() else token
-        self._spellings.append(token)
+    def _stand_in(self, token: Token) -> str:
+        if token.kind not in ("name", "quoted") or token.text in _SYNTAX_WORDS:
+            return "**" if token.text == "^" else " " if token.kind == "space" else token.text
+        self._spellings.append(token.text)
         return f"_n{len(self._spellings) - 1}_"
 
     def _restore(self, code: str) -> str:

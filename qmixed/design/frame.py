@@ -1,13 +1,14 @@
 """The design of a model: what its formulas mean, on the fitted rows and on new ones."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
+from qmixed.design.factors import GroupingFactor, match_labels
 from qmixed.design.linear import LinearDesign
 from qmixed.design.namespace import Namespace
 from qmixed.design.variables import Variable
@@ -34,13 +35,17 @@ class Values:
 
 @dataclass(frozen=True)
 class NewRows:
-    """New data, evaluated. `complete` marks the rows without gaps, which the other fields describe."""
+    """New data, evaluated. `complete` marks the rows without gaps, which the other fields describe.
+
+    `factors` holds each row's label, for each grouping factor that was asked for by name.
+    """
 
     index: pd.Index
     complete: Any
     values: Values
     groups: pd.Series | None
     response: FloatArray | None
+    factors: dict[str, pd.Index] = field(default_factory=dict)
 
 
 @saveable
@@ -62,6 +67,8 @@ class Design:
         Those whose key starts with "random" are not needed at level 0.
     group_name, group_labels
         None and empty when no group was given.
+    factors : tuple of GroupingFactor
+        Those of a model that takes several.
     """
 
     frame: dict[Hashable, col.Column]
@@ -77,6 +84,7 @@ class Design:
     weights_name: Hashable | None
     n_missing: int
     notes: tuple[Note, ...]
+    factors: tuple[GroupingFactor, ...] = ()
 
     @property
     def response_name(self) -> str:
@@ -110,17 +118,27 @@ class Design:
             )
         return self.frame[name]
 
+    def _formulas(self, level: int, skip: Iterable[str]) -> list[str]:
+        return [key for key in self.linear if key not in skip and (level or not key.startswith("random"))]
+
     def _codes(self, level: int, skip: Iterable[str]) -> list[str]:
-        formulas = [design for key, design in self.linear.items() if level or not key.startswith("random")]
+        formulas = [self.linear[key] for key in self._formulas(level, skip)]
         named = [code for key, code in self.expressions.items() if key not in skip]
         return list(dict.fromkeys([*(code for design in formulas for code in design.codes), *named]))
 
     def evaluate(
-        self, newdata: Any, level: int = 0, *, response: bool = False, skip: Iterable[str] = ()
+        self,
+        newdata: Any,
+        level: int = 0,
+        *,
+        response: bool = False,
+        skip: Iterable[str] = (),
+        factors: Iterable[str] = (),
     ) -> NewRows:
-        """Evaluate the model's terms on new data, except the expressions named in `skip`.
+        """Evaluate the model's terms on new data, except the expressions and formulas named in `skip`.
 
         At level 0 the matrices of random terms are zero, and neither their columns nor the group are read.
+        So it is with a formula that is skipped. Of the design's `factors`, only those named are read.
         """
         table = col.Table(_as_table(newdata, self.covariates(0, skip)), "newdata")
         codes = self._codes(level, skip) + [self.response] * response
@@ -132,11 +150,13 @@ class Design:
                     f"The model has an offset, so newdata needs a column {name!r} that holds it."
                 )
         raw = {name: table.read(name) for name in names}
-        groups = table.read(self.group_name) if level else None
+        groups = table.read(self.group_name) if level and self.group_name is not None else None
+        wanted = [factor for factor in self.factors if factor.name in factors]
+        labels = {name: table.read(name) for factor in wanted for name in factor.columns}
         if table.n_rows is None and table.names:
             table.read(table.names[0])
         complete = np.ones(table.n_rows or 0, bool)
-        for column in [*raw.values(), *([] if groups is None else [groups])]:
+        for column in [*raw.values(), *labels.values(), *([] if groups is None else [groups])]:
             complete &= ~col.gaps(column)
         n_rows = int(complete.sum())
         keep = None if complete.all() else complete
@@ -146,26 +166,24 @@ class Design:
         values = {code: self.variables[code].transform(frame, self.frame, self.namespace) for code in codes}
         matrices = {
             key: design.build(values, n_rows)
-            if level or not key.startswith("random")
+            if key in self._formulas(level, skip)
             else np.zeros((n_rows, len(design.names)))
             for key, design in self.linear.items()
         }
         expressions = {key: values[code] for key, code in self.expressions.items() if key not in skip}
+        labels = {name: col.take(column, keep) for name, column in labels.items()}
         return NewRows(
             table.row_labels(None),
             complete,
             Values(n_rows, matrices, expressions),
             None if groups is None else col.take(groups, keep),
             values[self.response] if response else None,
+            {factor.name: factor.row_labels(labels) for factor in wanted},
         )
 
     def group_codes(self, groups: pd.Series) -> IntArray:
         """Return each label's position among the fitted groups, or -1."""
-        codes, labels = pd.factorize(groups)
-        known = self.group_labels
-        if labels.dtype != known.dtype:
-            known, labels = known.astype(object), pd.Index(labels.tolist(), dtype=object)
-        return known.get_indexer(labels)[codes]
+        return match_labels(self.group_labels, groups)
 
 
 def _as_table(newdata: Any, covariates: list[Hashable]) -> Any:

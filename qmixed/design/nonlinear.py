@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from qmixed.design.columns import Table, is_vector
-from qmixed.design.expression import unquote
-from qmixed.design.syntax import quote, split_at, split_random
+from qmixed.design.one_factor import split_random
+from qmixed.design.tokens import quote, split_at, unquote
 from qmixed.exceptions import InputError
 
 

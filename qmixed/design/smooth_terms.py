@@ -13,14 +13,13 @@ import numpy as np
 from qmixed.control import check_count
 from qmixed.design.namespace import caller_variables
 from qmixed.design.splines import SMALLEST_K
-from qmixed.design.syntax import split_at
+from qmixed.design.tokens import as_call, called_names, join_summands, split_at, summands
 from qmixed.exceptions import InputError, check_choice, suggestion
 from qmixed.records import FloatArray
 
 MAX_K = 500
 _OPTIONS = ("bs", "k", "by", "knots")
-_QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""")
-_CALL = re.compile(r"(?<![\w.])(s|te|ti|t2)\s*\(")
+_SMOOTHS = ("s", "te", "ti", "t2")
 _KEYWORD = re.compile(r"([\w.]+)\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -43,47 +42,29 @@ def _plain(expression: str) -> str:
     return expression.replace("`", "")
 
 
-def _masked(text: str) -> str:
-    """Blank out quoted text, keeping every position."""
-    return _QUOTED.sub(lambda match: "_" * len(match.group()), text)
-
-
-def _closing(masked: str, opening: int) -> int:
-    depth = 0
-    for position in range(opening, len(masked)):
-        depth += (masked[position] == "(") - (masked[position] == ")")
-        if depth == 0:
-            return position
-    raise InputError("A bracket in the formula is never closed.")
-
-
 def split_smooths(terms: str, knots: Mapping[str, Any] | None = None) -> tuple[str, list[SmoothTerm]]:
     """Return the linear part of the right-hand side `terms`, and its smooths with their `knots`."""
     linear, smooths = [], []
-    for part in split_at(terms, "+"):
-        masked = _masked(part)
-        call = _CALL.search(masked)
-        if call is None:
-            linear.append(part)
-            continue
-        if call[1] != "s":
+    for sign, part in summands(terms):
+        called = [name for name in called_names(part) if name in _SMOOTHS]
+        function, arguments = as_call(part) or ("", "")
+        if not called:
+            linear.append((sign, part))
+        elif called[0] != "s":
             raise InputError(
-                f"{call[1]}() terms are not supported. Use s() of one covariate, perhaps with by=."
+                f"{called[0]}() terms are not supported. Use s() of one covariate, perhaps with by=."
             )
-        end = _closing(masked, call.end() - 1)
-        before, after = part[: call.start()].strip(), part[end + 1 :].strip()
-        if before or after[:1] not in ("", "-") or _CALL.search(masked, call.end()):
+        elif (sign, function, len(called)) != ("+", "s", 1):
             raise InputError(
-                f"In {part!r}, s() must stand as a term of its own, joined by +. For a curve per level of a "
+                f"In {terms!r}, s() must stand as a term of its own, joined by +. For a curve per level of a "
                 "factor f, or a coefficient that varies, write s(x, by=f)."
             )
-        smooths.append(_read_term(part[call.end() : end]))
-        if after:
-            linear[-1:] = [f"{linear[-1] if linear else 1} {after}"]
+        else:
+            smooths.append(_read_term(arguments))
     labels = [term.label for term in smooths]
     for label in (label for label in labels if labels.count(label) > 1):
         raise InputError(f"The formula has {label} twice; keep one.")
-    return " + ".join(linear) or "1", _attach_knots(smooths, knots)
+    return join_summands(linear), _attach_knots(smooths, knots)
 
 
 def _read_term(arguments: str) -> SmoothTerm:

@@ -54,6 +54,7 @@ STEPS: dict[int, list[Step]] = {
     2: [
         Step("Rows", _name_row_columns),
         Step("Estimate", _name_extra),
+        add("Design", factors=()),
     ],
 }
 FORMAT_VERSION = max(STEPS)

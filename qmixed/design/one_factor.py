@@ -1,0 +1,117 @@
+"""The random part of a model with one grouping factor, however it was spelled."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from qmixed.design.bars import BARS, find_bars, has_bar, read_bar
+from qmixed.design.columns import Table
+from qmixed.design.tokens import join_summands, quote, split_at, summands, unbracket
+from qmixed.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class SeveralFactors:
+    """Stands for the group of a model that was given more than it takes; `build_design` refuses it.
+
+    Attributes
+    ----------
+    bars : tuple of str
+        The inside of each of lme4's terms for what was given.
+    """
+
+    bars: tuple[str, ...]
+
+    def error(self, response: str, fixed: Iterable[str], curved: Iterable[str]) -> InputError:
+        """Write the model for `qmer`, with a spline for each covariate of a smooth or a curve."""
+        splines = [f"ns({covariate}, 4)" for covariate in curved]
+        terms = [*dict.fromkeys(part for part in (*fixed, *splines) if part != "1")]
+        formula = f"{response} ~ {' + '.join([*terms, *(f'({bar})' for bar in self.bars)])}"
+        written = repr(formula) if '"' in formula or "\\" in formula else f'"{formula}"'
+        return InputError(
+            "This model takes one grouping factor, which is one column, with one covariance structure. qmer "
+            f"takes any{', with splines in place of curves' * bool(splines)}: qm.qmer({written}, data)"
+        )
+
+
+def _one_sided(random: object) -> str:
+    sides = split_at(random, "~") if isinstance(random, str) else []
+    if not sides or not sides[-1] or sides[:-1] not in ([], [""]):
+        raise InputError(f'random must be a one-sided formula such as "~1" or "~age", not {random!r}.')
+    return sides[-1]
+
+
+def bars_of_random(random: object) -> list[str] | None:
+    """Return the bar terms that the argument `random` spells, or None if it names no group."""
+    if isinstance(random, Mapping) and random:  # nlme's list, in which each group is nested in those before.
+        names = [quote(str(name)) for name in random]
+        terms = map(_one_sided, random.values())
+        return [f"{part} | {':'.join(names[: level + 1])}" for level, part in enumerate(terms)]
+    if isinstance(random, list | tuple) and random and all(has_bar(_one_sided(part)) for part in random):
+        return [bar for part in random for bar in bars_of_random(part) or ()]
+    text = unbracket(_one_sided(random))
+    if len(sides := split_at(text, *BARS)) == 2 and len(crossed := split_at(sides[1], "+", "*")) > 1:
+        return [f"{sides[0]} | {name}" for name in crossed]
+    if len(sides) > 1:
+        return [text]
+    fixed, bars = find_bars(text)
+    if bars and fixed != "1":
+        raise InputError(f"In random={random!r}, {fixed!r} belongs to no grouping factor.")
+    return bars or None
+
+
+def bars_of_group(group: object, terms: str, table: Table) -> list[str] | None:
+    """Return a bar term for each factor if `group` is a list, a table or a formula of several columns."""
+    if isinstance(group, str):
+        if table.has(group) or not any(mark in group for mark in "/:+*,"):
+            return None
+        names = split_at(group.strip().removeprefix("~"), "+", "*", ",")
+    elif isinstance(group, list | tuple):
+        if len(group) == 1:
+            return bars_of_group(group[0], terms, table)
+        if len(group) == table.n_rows or not all(isinstance(name, str) and table.has(name) for name in group):
+            return None
+        names = [quote(name) for name in group]
+    elif len(shape := list(getattr(group, "shape", ()))) == 2 and shape[1] > 1:
+        labels = getattr(group, "column_names", getattr(group, "columns", range(shape[1])))
+        names = [quote(name) if isinstance(name, str) else f"group{k}" for k, name in enumerate(labels, 1)]
+    else:
+        return None
+    return [f"{terms} | {name}" for name in names] or None
+
+
+def has_intercept(terms: str) -> bool:
+    """Tell whether the right side of a linear formula keeps its intercept."""
+    stated = [(sign == "+") == (part == "1") for sign, part in summands(terms) if part in ("0", "1")]
+    return stated[-1] if stated else True
+
+
+def join_bars(bars: list[str], group: object) -> tuple[str, object]:
+    """Return the terms and the group of bar terms; the group is a `SeveralFactors` if there is more."""
+    if isinstance(group, list | tuple) and len(group) == 1:
+        group = group[0]
+    terms = [term for bar in bars for term in read_bar(bar)]
+    columns = {name for term in terms for name in term.factor}
+    given = [group] if isinstance(group, str) else group if isinstance(group, list | tuple) else []
+    if len(given) > 8 or not all(isinstance(name, str) for name in given):  # Labels, and not column names.
+        given = []
+    others = [f"1 | {quote(name)}" for name in given if name not in columns]
+    if len(columns) > 1 or others:
+        return terms[0].terms, SeveralFactors((*bars, *others))
+    group = columns.pop() if group is None else group
+    if len(terms) == 1:
+        return terms[0].terms, group
+    # Several terms on one factor are independent effects if each has one.
+    slopes = [[pair for pair in summands(term.terms) if pair[1] not in ("0", "1")] for term in terms]
+    intercepts = [has_intercept(term.terms) for term in terms]
+    sizes = [len(own) + intercept for own, intercept in zip(slopes, intercepts, strict=True)]
+    if sum(intercepts) > 1 or any(
+        term.correlated and size > 1 for term, size in zip(terms, sizes, strict=True)
+    ):
+        return terms[0].terms, SeveralFactors(tuple(bars))
+    return join_summands([("+", str(sum(intercepts))), *(pair for own in slopes for pair in own)]), group
+
+
+def split_random(random: object, group: object) -> tuple[str, object]:
+    """Return the terms of ``~ terms`` or ``~ terms | group``, and the group."""
+    bars = bars_of_random(random)
+    return (_one_sided(random), group) if bars is None else join_bars(bars, group)
