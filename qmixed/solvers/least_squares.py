@@ -9,6 +9,8 @@ from qmixed.records import FloatArray, Sample
 
 ROWS_PER_BLOCK = 8192
 _WELL_CONDITIONED = 1e-3
+# A column is collinear with those before it if they leave less than this share of its length.
+_COLLINEAR = 1e-11
 
 
 def weighted_least_squares(X: FloatArray, y: FloatArray, weights: FloatArray) -> FloatArray:
@@ -71,6 +73,17 @@ def triangular_factor(parts: Sequence[FloatArray], weights: FloatArray) -> Float
         stacked = np.vstack((factor, columns(rows) * np.sqrt(shares[rows, None])))
         factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor * np.where(np.diag(factor) < 0, -1, 1)[:, None]
+
+
+def invert_factor(factor: FloatArray, what: str, tolerance: float = _COLLINEAR) -> FloatArray:
+    """Invert a `triangular_factor` of the `what`; raise `EstimationError` if its columns are collinear."""
+    sizes = np.linalg.norm(factor, axis=0)
+    if not (np.diag(factor) > tolerance * sizes).all():
+        raise EstimationError(
+            f"The columns of the {what} are collinear, zero or not finite in these rows, as when a rare "
+            "level is absent."
+        )
+    return np.triu(np.linalg.inv(factor / sizes)) / sizes[:, None]
 
 
 def sum_over_groups(weights: FloatArray, left: FloatArray, right: FloatArray) -> FloatArray:
