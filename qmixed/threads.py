@@ -1,26 +1,50 @@
 """Sharing the cores: threads over blocks of groups, with results that do not depend on their number."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from qmixed.records import IntArray
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+    from tqdm import tqdm
 
 T = TypeVar("T")
 _local = threading.local()
 
 
 def thread_count() -> int:
-    """Return how many threads qmixed may use: ``QMIXED_NUM_THREADS``, or else the available cores."""
-    setting = os.environ.get("QMIXED_NUM_THREADS", "")
-    return int(setting) if setting.isdigit() and int(setting) > 0 else _cores()
+    """Return how many threads qmixed may use: ``QMIXED_NUM_THREADS``, or else the cores its host allows."""
+    if own := _limit("QMIXED_NUM_THREADS"):
+        return own
+    if in_dask_task():  # The worker's other threads run other tasks.
+        return 1
+    # joblib, Dask, Ray and batch systems pass their limits to a process in these.
+    limits = (_limit(name) for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return min([_cores(), *filter(None, limits)])
+
+
+def _limit(variable: str) -> int:
+    setting = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(setting) if setting.isdecimal() else 0
+
+
+def in_dask_task() -> bool:
+    """Tell whether a Dask worker runs this thread."""
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):
+        return False
+    return True
 
 
 @cache
@@ -37,7 +61,7 @@ def _pool(size: int, process_id: int) -> ThreadPoolExecutor:
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401 - SciPy has a BLAS of its own, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
@@ -76,7 +100,6 @@ class _SingleThreadedBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
@@ -110,7 +133,7 @@ def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]])
     size = 1 if len(blocks) == 1 or in_worker() else thread_count()
     if size == 1:
         return [work(*block) for block in blocks]
-    results: list[Any] = [None] * len(blocks)
+    results: dict[int, T] = {}
     waiting = list(enumerate(blocks))[::-1]
 
     def drain() -> None:
@@ -130,12 +153,12 @@ def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]])
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return results
+    return [results[position] for position in range(len(blocks))]
 
 
-def progress_bar(total: int | None, label: str, show: bool | None = None) -> Any:
+def progress_bar(total: int | None, label: str, show: bool | None = None) -> "tqdm":
     """Return a tqdm bar. By default it appears only after two seconds, and never in a worker."""
     from tqdm import tqdm
 
-    hidden = show is False or in_worker()
+    hidden = show is False or in_worker() or in_dask_task()
     return tqdm(total=total, desc=label, delay=0 if show else 2, leave=False, disable=hidden)

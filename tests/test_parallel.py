@@ -15,7 +15,8 @@ from dask.distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info
 
-from qmixed.inference.parallel import run_tasks
+from qmixed import threads
+from qmixed.inference.parallel import leaves_process, run_tasks
 from qmixed.inference.resampling import BootstrapOptions, resample
 from tests.models import MODELS, over
 
@@ -53,6 +54,17 @@ def test_dask_gives_the_numbers_of_one_core(case, client, monkeypatch):
         found = everything(case)
     for process, table in zip(found, expected, strict=True):
         assert_frame_equal(process.tidy(), table, check_exact=True)
+
+
+def fit_in_a_task(tau):
+    return GRID.fit(tau=[tau, 0.9]).with_inference("bootstrap", n_boot=4).tidy(), threads.thread_count()
+
+
+def test_fits_inside_tasks_that_fill_the_cluster_finish_on_one_thread_each(client):
+    with joblib.parallel_config(backend="dask"):
+        found = joblib.Parallel(batch_size=1, timeout=120)(map(joblib.delayed(fit_in_a_task), [0.2, 0.4]))
+    assert [count for _, count in found] == [1, 1]
+    assert_frame_equal(found[1][0], fit_in_a_task(0.4)[0], check_exact=True)
 
 
 @dataclass
@@ -94,12 +106,18 @@ def test_a_run_on_dask(client, fatal, tmp_path):
 
 
 def test_processes_give_the_numbers_of_one_core():
-    with joblib.parallel_config(backend="loky", n_jobs=2):
+    with joblib.parallel_config(backend="loky", n_jobs=2, inner_max_num_threads=1):
         found = GRID.clean().bootstrap(10)
+        assert joblib.Parallel()(joblib.delayed(threads.thread_count)() for _ in range(2)) == [1, 1]
     assert found.params.equals(GRID.clean().bootstrap(10, n_jobs=1).params)
 
 
-@pytest.mark.parametrize(("configured", "expected"), [(None, 3), (2, 2), (1, 1)])
+@pytest.mark.parametrize(
+    ("configured", "expected"),
+    [({}, 3), ({"n_jobs": 2}, 2), ({"n_jobs": 1}, 1), ({"n_jobs": -2}, 2), ({"backend": "sequential"}, 1),
+     ({"prefer": "threads", "n_jobs": 2}, 2), ({"require": "sharedmem", "n_jobs": 2}, 2),
+     ({"backend": "threading"}, 3)],
+)  # fmt: skip
 def test_a_run_uses_every_thread_that_it_may(configured, expected, monkeypatch):
     monkeypatch.setenv("QMIXED_NUM_THREADS", "3")
     meeting = threading.Barrier(expected, timeout=20)
@@ -108,8 +126,28 @@ def test_a_run_uses_every_thread_that_it_may(configured, expected, monkeypatch):
         meeting.wait()
         return [threading.get_ident()]
 
-    with joblib.parallel_config(n_jobs=configured):
+    with joblib.parallel_config(**configured):
+        assert not leaves_process()
         assert len(set(run_tasks(meet, None, range(6), 6))) == expected
+
+
+def test_an_error_in_a_thread_reaches_the_caller_and_ends_the_others():
+    ended = threading.Event()
+    started = threading.Barrier(2, timeout=20)
+
+    def work(shared, batch):
+        started.wait()
+        if batch == [0]:
+            raise ZeroDivisionError
+        try:
+            while True:
+                threads.checkpoint()
+        finally:
+            ended.set()
+
+    with pytest.raises(ZeroDivisionError):
+        run_tasks(work, None, range(2), 2, n_jobs=2)
+    assert ended.wait(20)
 
 
 def test_work_that_threads_would_slow_stays_here_or_goes_to_processes():

@@ -2,9 +2,13 @@
 
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TypeVar, cast
 
-from distributed import WorkerPlugin, get_worker
+from distributed import Client, WorkerPlugin, get_worker
+
+Shared = TypeVar("Shared")
+Batch = TypeVar("Batch")
+Outcome = TypeVar("Outcome")
 
 
 class _SharedData(WorkerPlugin):
@@ -13,20 +17,17 @@ class _SharedData(WorkerPlugin):
     Scattered data would die with its worker, and Dask drops and resends idle copies of a task's result.
     """
 
-    def __init__(self, content: Any) -> None:
+    def __init__(self, content: object) -> None:
         self.content = content
 
 
-def _run_with_shared_data(
-    run: Callable[[Any, list[Any]], list[Any]], name: str, batch: list[Any]
-) -> list[Any]:
-    plugin: Any = get_worker().plugins[name]
-    return run(plugin.content, batch)
+def _run_with_shared_data(run: Callable[[object, Batch], Outcome], name: str, batch: Batch) -> Outcome:
+    return run(cast(_SharedData, get_worker().plugins[name]).content, batch)
 
 
 def run_on_cluster(
-    client: Any, run: Callable[[Any, list[Any]], list[Any]], shared: Any, batches: Iterable[list[Any]]
-) -> Iterator[list[Any]]:
+    client: Client, run: Callable[[Shared, Batch], Outcome], shared: Shared, batches: Iterable[Batch]
+) -> Iterator[Outcome]:
     """Yield ``run(shared, batch)`` for each batch, in order."""
     name, futures = f"qmixed-{uuid.uuid4().hex}", []
     client.register_plugin(_SharedData(shared), name=name)

@@ -126,7 +126,11 @@ def fit_laplace(
         message = (
             f"The log-likelihood was still changing after {max_iter} rounds. Raise max_iter, or lower beta."
         )
-    details: SearchDetails = {"params": np.array(path), "omega": np.array(omegas), "loglik": np.array(logliks)}
+    details: SearchDetails = {
+        "params": np.array(path),
+        "omega": np.array(omegas),
+        "loglik": np.array(logliks),
+    }
     return Estimate(
         tau,
         beta,
