@@ -83,7 +83,8 @@ class Rows:
 class Sample:
     """The data as solvers see them: rows sorted by group.
 
-    In a model for independent data without `group`, each row is a group of its own.
+    The groups are the independent clusters, which resampling, sandwiches and weights take as their unit. Where
+    there are none, each row is a group of its own. A solver for one grouping factor takes them as its levels.
 
     Attributes
     ----------
@@ -231,9 +232,9 @@ class Estimate(Generic[E]):
     params : ndarray, shape (p,)
         The coefficients that the summary tabulates.
     cov_re : ndarray, shape (q, q)
-        Covariance of the random effects; shape (0, 0) where there are none.
+        Covariance of the random effects, with a block per grouping factor; shape (0, 0) where there are none.
     scale : float
-        Scale of the asymmetric Laplace law; NaN where the model has none.
+        Scale of the asymmetric Laplace distribution; NaN where the model has none.
     llf : float or None
         None where the model has no likelihood.
     n_params : int
@@ -276,14 +277,14 @@ class AnalyticCovariance:
     Attributes
     ----------
     cov : ndarray, shape (k, k)
-        Of `params` alone, or of `params`, then ``cov_re[np.tril_indices(q)]``, then `scale`.
-    df : float
-        Degrees of freedom of the t reference law; ``inf`` for the normal.
+        Of `params` alone, or of `params`, then ``cov_re[np.tril_indices(q)]``, then `scale` if there is one.
+    df : float or ndarray, shape (p,)
+        Degrees of freedom of the t distribution, for all coefficients or for each; ``inf`` for the normal.
     description : str
         How the errors were obtained, for the summary.
     influence : ndarray, shape (m, k), or None
         Each group's contribution, with ``influence.T @ influence`` equal to `cov`. Its products between
-        two quantiles give their joint covariance; without it, tests across quantiles need the bootstrap.
+        two quantiles give their joint covariance, unless the estimator has another way.
     sign_scores : bool
         Whether those products still lack the factor ``(min(a, b) - a b) / sqrt(a (1 - a) b (1 - b))``,
         the correlation of the sign scores at quantiles a and b.
@@ -291,7 +292,7 @@ class AnalyticCovariance:
     """
 
     cov: FloatArray
-    df: float
+    df: float | FloatArray
     description: str
     influence: FloatArray | None = None
     sign_scores: bool = False
@@ -299,6 +300,4 @@ class AnalyticCovariance:
 
 
 #: Fits one quantile to a sample. It is sent to worker processes, so it must pickle and hold no rows.
-#: One whose fits are too quick for a call each may add ``fit_many(sample, tau, weights)``; see
-#: `GridReplicates`.
 Solver = Callable[[Sample, float], Estimate]

@@ -187,7 +187,7 @@ def test_comparing_fits():
 def test_errors_are_computed_once_and_the_choice_is_checked(monkeypatch):
     res = GRID.fit()
     first = res.bse
-    monkeypatch.setattr("qmixed.results.errors.resample", None)
+    monkeypatch.setattr("qmixed.estimators.base.resample", None)
     assert res.bootstrap(n_jobs=1).bse.equals(first)
     for cov_type, options in (
         ("sandwich", {}),
@@ -223,13 +223,13 @@ def test_little_bootstraps_agree_with_the_bootstrap(case):
 
 def test_a_little_bootstrap_touches_only_its_subset(monkeypatch):
     res, seen = LINEAR.fit(make_data(100)), []
-    solve = type(res._solver).__call__
+    solve = type(res._fit.estimator.solver).__call__
 
     def spy(solver, sample: Sample, tau):
         seen.append((len(sample.y), sample.group_weights.sum()))
         return solve(solver, sample, tau)
 
-    monkeypatch.setattr(type(res._solver), "__call__", spy)
+    monkeypatch.setattr(type(res._fit.estimator.solver), "__call__", spy)
     assert res.with_inference("blb", n_subsets=2, subset_size=20, n_boot=3).bse.gt(0).all()
     assert len(seen) == 6
     assert all(rows <= 20 * 6 and weight == 100 for rows, weight in seen)

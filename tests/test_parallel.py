@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 
 from qmixed import threads
 from qmixed.inference.parallel import leaves_process, run_tasks
-from qmixed.inference.resampling import BootstrapOptions, resample
+from qmixed.inference.resampling import BootstrapOptions, SeparateRefitter, resample
 from tests.models import MODELS, over
 
 GRID = MODELS[0]
@@ -46,7 +46,7 @@ def everything(case):
 def test_dask_gives_the_numbers_of_one_core(case, client, monkeypatch):
     with joblib.parallel_config(n_jobs=1):
         expected = [process.tidy() for process in everything(case)]
-    for solver in ("qmixed.models.base._solve", "qmixed.inference.resampling._refit"):
+    for solver in ("qmixed.estimators.base._solve", "qmixed.inference.resampling._refit"):
         monkeypatch.setattr(
             solver + ".__code__", (lambda shared, batch: 1 / 0).__code__
         )  # They must run elsewhere.
@@ -95,9 +95,12 @@ class Witness:
 @pytest.mark.parametrize("fatal", [False, True], ids=["data-sent-once", "worker-lost"])
 def test_a_run_on_dask(client, fatal, tmp_path):
     res, options = GRID.clean(), BootstrapOptions(n_boot=40)
-    (expected,) = resample(res.model.sample, {0.5: res._solver}, options, "groups")
+    solver = res._fit.estimator.solver
+    (expected,) = resample(res.model.sample, SeparateRefitter({0.5: solver}), options, "groups")
     with joblib.parallel_config(backend="dask"):
-        (found,) = resample(res.model.sample, {0.5: Witness(res._solver, tmp_path, fatal)}, options, "groups")
+        (found,) = resample(
+            res.model.sample, SeparateRefitter({0.5: Witness(solver, tmp_path, fatal)}), options, "groups"
+        )
     assert (found.cov_params() == expected.cov_params()).all()
     assert (tmp_path / "died").exists() == fatal
     if not fatal:

@@ -1,10 +1,10 @@
 """The cluster bootstrap and the bag of little bootstraps, for any solver that takes group weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
-from typing import Any
+from typing import ParamSpec, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -13,11 +13,25 @@ from qmixed.control import Control, check_count
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.draws import Resample, bootstrap_resamples, little_resamples
 from qmixed.inference.parallel import THREADED_ROWS, run_tasks
-from qmixed.inference.uncertainty import Resampled
-from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, OptimizerRecord, Sample, Solver, saveable
+from qmixed.inference.uncertainty import Resampled, count_freedom
+from qmixed.records import (
+    DEFAULT_SEED,
+    Estimate,
+    FloatArray,
+    IntArray,
+    Note,
+    OptimizerRecord,
+    Sample,
+    Solver,
+    saveable,
+)
 
 MAX_REPLICATES = 100_000
 _CELLS_PER_BATCH = 60_000
+#: A replicate, or the reason why it failed.
+Outcome = Estimate | str
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @saveable
@@ -67,61 +81,98 @@ class LittleBootstrapOptions(BootstrapOptions):
         return count, size
 
 
-def _ranks(sample: Sample, counts: FloatArray) -> Any:
+def _ranks(sample: Sample, counts: FloatArray) -> IntArray:
     """Return the rank of X in each resample; `counts` has shape (resamples, m)."""
     grams = (np.repeat(counts > 0, sample.group_sizes, axis=1)[:, None, :] * sample.X.T) @ sample.X
     lengths = np.sqrt(np.einsum("bpp->bp", grams)) + 1e-150
     return (np.linalg.eigvalsh(grams / lengths[:, None, :] / lengths[:, :, None]) > 1e-14).sum(axis=1)
 
 
+class Refitter(Protocol):
+    """Fits resamples at several quantiles. It is sent to worker processes, so it must pickle and hold no rows."""
+
+    @property
+    def compiled(self) -> bool:
+        """Whether nearly all its time is spent without the GIL, so that threads pay even on small data."""
+
+    @property
+    def taus(self) -> Sequence[float]: ...
+
+    def __call__(self, sample: Sample, counts: FloatArray) -> Sequence[Sequence[Outcome]]:
+        """Fit the resamples that hold each group `counts` times, shape (resamples, m), at every quantile.
+
+        Returns
+        -------
+        For each resample, the outcome at each quantile.
+        """
+
+
+@runtime_checkable
+class BatchSolver(Protocol):
+    """A solver whose fits are too quick for a call each."""
+
+    def fit_many(self, sample: Sample, tau: float, weights: FloatArray) -> Sequence[Outcome]:
+        """Fit once for each row of group `weights`, shape (fits, m); a zero leaves the group out."""
+
+
+def attempt(fit: Callable[P, T], *args: P.args, **options: P.kwargs) -> T | str:
+    """Return what `fit` returns, or the reason if it fails as a replicate may."""
+    threads.checkpoint()
+    try:
+        return fit(*args, **options)
+    except (EstimationError, InputError, np.linalg.LinAlgError) as error:
+        return str(error).rstrip(".")
+
+
 @dataclass(frozen=True)
-class _Refit:
-    """What every worker needs: the sample, and a solver for each quantile."""
+class SeparateRefitter:
+    """Fits each quantile by a solver of its own."""
 
-    sample: Sample
     solvers: dict[float, Solver]
-    rank: int
+
+    @property
+    def compiled(self) -> bool:
+        return all(isinstance(solver, BatchSolver) for solver in self.solvers.values())
+
+    @property
+    def taus(self) -> list[float]:
+        return list(self.solvers)
+
+    def __call__(self, sample: Sample, counts: FloatArray) -> list[Sequence[Outcome]]:
+        return list(zip(*(self._at(tau, sample, counts) for tau in self.solvers), strict=True))
+
+    def _at(self, tau: float, sample: Sample, counts: FloatArray) -> Sequence[Outcome]:
+        solver = self.solvers[tau]
+        if isinstance(solver, BatchSolver):
+            with suppress(np.linalg.LinAlgError):  # Then one at a time, to find which one fails.
+                return solver.fit_many(sample, tau, counts * sample.group_weights)
+        return [attempt(solver, sample.resampled(row), tau) for row in counts]
 
 
-def _refit(shared: _Refit, resamples: list[Resample]) -> list[tuple[Estimate | str, ...]]:
-    """Fit each resample at every quantile, reading only the groups drawn; a failure gives its reason."""
+def _refit(shared: tuple[Sample, Refitter, int], resamples: list[Resample]) -> list[list[Outcome]]:
+    """Fit a batch of resamples, reading only the groups drawn. X must keep its `rank` in each."""
+    sample, refitter, rank = shared
     drawn = np.unique(np.concatenate([groups for groups, _ in resamples]))
-    part, counts = shared.sample.take_groups(drawn), np.zeros((len(resamples), len(drawn)))
+    part, counts = sample.take_groups(drawn), np.zeros((len(resamples), len(drawn)))
     for row, (groups, times) in zip(counts, resamples, strict=True):
         row[drawn.searchsorted(groups)] = times
-    usable = _ranks(part, counts) >= shared.rank
-    fits = zip(
-        *(_fit_each(solver, part, tau, counts[usable]) for tau, solver in shared.solvers.items()), strict=True
-    )
-    lost = ("a coefficient could not be estimated, as when a rare level is lost",) * len(shared.solvers)
-    return [next(fits) if full_rank else lost for full_rank in usable]
+    usable = _ranks(part, counts) >= rank
+    fits = iter(refitter(part, counts[usable]) if usable.any() else ())
+    lost = ["a coefficient could not be estimated, as when a rare level is lost"] * len(refitter.taus)
+    return [list(map(slim, next(fits) if full_rank else lost)) for full_rank in usable]
 
 
-def _fit_each(solver: Any, sample: Sample, tau: float, counts: FloatArray) -> list[Estimate | str]:
-    if hasattr(solver, "fit_many") and len(counts):
-        with suppress(np.linalg.LinAlgError):  # Then one at a time, to find which one fails.
-            return list(map(_slim, solver.fit_many(sample, tau, counts * sample.group_weights)))
-    outcomes: list[Estimate | str] = []
-    for row in counts:
-        threads.checkpoint()
-        try:
-            outcomes.append(_slim(solver(sample.resampled(row), tau)))
-        except (EstimationError, InputError, np.linalg.LinAlgError) as error:
-            outcomes.append(str(error).rstrip("."))
-    return outcomes
-
-
-def _slim(fit: Estimate) -> Estimate | str:
-    """Drop what no statistic needs."""
+def slim(fit: Outcome) -> Outcome:
+    """Drop from a replicate what no statistic needs."""
+    if isinstance(fit, str):
+        return fit
     if not np.isfinite(fit.params).all():
         return "the estimate was not finite"
     record = OptimizerRecord(fit.optimizer.method, fit.optimizer.converged, fit.optimizer.iterations, "")
     return Estimate(fit.tau, fit.params, fit.cov_re, fit.scale, fit.llf, fit.n_params, record, fit.extra)
 
 
-def resample(
-    sample: Sample, solvers: dict[float, Solver], options: BootstrapOptions, unit: str
-) -> list[Resampled]:
+def resample(sample: Sample, refitter: Refitter, options: BootstrapOptions, unit: str) -> list[Resampled]:
     """Refit each quantile on the same resamples. `unit` is "groups" or "rows", for the description."""
     n_boot, seed = int(options.n_boot), int(options.seed)
     if isinstance(options, LittleBootstrapOptions):
@@ -136,27 +187,27 @@ def resample(
         resamples, most_df = bootstrap_resamples(size, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
     batch_size = min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8))
-    compiled = all(hasattr(solver, "fit_many") for solver in solvers.values())
     outcomes = run_tasks(
         _refit,
-        _Refit(sample, solvers, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
+        (sample, refitter, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
         resamples,
         n_blocks * n_boot,
         n_jobs=options.n_jobs,
         batch_size=batch_size,
         label="bootstrap",
-        in_threads=compiled or len(sample.y) * size / sample.n_groups >= THREADED_ROWS,
+        in_threads=refitter.compiled or len(sample.y) * size / sample.n_groups >= THREADED_ROWS,
     )
     return [
-        _collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
+        collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
     ]
 
 
-def _collect(outcomes: Sequence[Any], n_boot: int, most_df: int, description: str) -> Resampled:
+def collect(outcomes: Sequence[Outcome], n_boot: int, most_df: int, description: str) -> Resampled:
+    """Gather one quantile's replicates, in blocks of `n_boot`, with notes on those that failed."""
     reasons = [outcome for outcome in outcomes if isinstance(outcome, str)]
     fits = [None if isinstance(outcome, str) else outcome for outcome in outcomes]
     blocks = [fits[start : start + n_boot] for start in range(0, len(fits), n_boot)]
-    freedom = sum(max(sum(map(bool, block)) - 1, 0) for block in blocks)
+    freedom = count_freedom(blocks)
     notes = []
     if reasons:
         failed = f"{len(reasons)} of {len(fits)} bootstrap replicates failed"

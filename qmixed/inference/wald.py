@@ -1,6 +1,4 @@
-"""Wald statistics and their reference laws."""
-
-from typing import Any
+"""Wald statistics and their reference distributions."""
 
 import numpy as np
 from scipy import special
@@ -10,17 +8,19 @@ from qmixed.exceptions import InputError
 from qmixed.records import FloatArray
 
 
-def critical_value(df: float, alpha: float) -> float:
+def critical_value(df: float | FloatArray, alpha: float) -> FloatArray:
     """Return the two-sided critical value of t on `df` degrees of freedom."""
     check_number("alpha", alpha, 0, 1)
-    return -float(special.stdtrit(df, alpha / 2) if np.isfinite(df) else special.ndtri(alpha / 2))
+    return -np.where(np.isfinite(df), special.stdtrit(df, alpha / 2), special.ndtri(alpha / 2))
 
 
-def t_columns(estimate: FloatArray, std_error: FloatArray, df: float, alpha: float) -> dict[str, Any]:
+def t_columns(
+    estimate: FloatArray, std_error: FloatArray, df: float | FloatArray, alpha: float
+) -> dict[str, FloatArray]:
     """Return the columns of a tidy table of t tests against zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = estimate / std_error
-    tail = special.stdtr(df, -np.abs(statistic)) if np.isfinite(df) else special.ndtr(-np.abs(statistic))
+    tail = np.where(np.isfinite(df), special.stdtr(df, -np.abs(statistic)), special.ndtr(-np.abs(statistic)))
     margin = critical_value(df, alpha) * std_error
     return {
         "estimate": estimate,

@@ -9,28 +9,24 @@ import pandas as pd
 
 from qmixed import covariance as structures
 from qmixed import threads
-from qmixed.control import idle_option_notes, read_control, read_method
+from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import Draft, build_design
 from qmixed.design.frame import Values
 from qmixed.design.smooth_terms import SmoothTerm, expressions_of, split_smooths
 from qmixed.design.smooths import Smooth, build_smooths, layout_of, spline_columns
 from qmixed.design.syntax import quote, split_formula, split_random
+from qmixed.estimators.aqmm import METHODS, AdditiveEstimator
+from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
-from qmixed.models import checks
+from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import Effects, Estimate, FloatArray, Note, Rows, Solver, saveable
+from qmixed.records import Estimate, FloatArray, Note, Rows, saveable
 from qmixed.results.aqmm import AQMMProcess, AQMMResults
 from qmixed.solvers.additive.control import AQMMControl
 from qmixed.solvers.additive.solver import AdditiveSolver
 from qmixed.solvers.additive.start import STARTS, StartChoice
 from qmixed.solvers.least_squares import least_squares_start
-from qmixed.solvers.linear_predictor import best_linear_predictor
-
-_METHODS = {
-    "laplace": "smoothed loss and Laplace approximation",
-    "twostep": "effects at the median, then a smoothed quantile fit",
-}
 
 
 @saveable
@@ -162,11 +158,11 @@ class AQMM(QuantileModel):
             A normal additive mixed model, the default, or least squares with zero effects.
         control : dict or AQMMControl
         """
-        method, control = read_method(method, control, _METHODS, "laplace")
+        method, control = read_method(method, control, METHODS, "laplace")
         options = read_control(AQMMControl, control)
         layout = layout_of(self.smooths)
         solver = AdditiveSolver(method, layout, self.covariance, self._read_start(start, options), options)
-        return self._fit(tau, solver)
+        return self._fit(tau, AdditiveEstimator(self, solver))
 
     def _read_start(self, start: Any, control: AQMMControl) -> StartChoice:
         if start is None:
@@ -177,7 +173,7 @@ class AQMM(QuantileModel):
                 raise InputError("start='normal' contradicts the control's gamm=False; give one.")
             return start
         defaults = least_squares_start(self.sample)
-        return checks.read_start(start, self.param_names, self.effect_names, self.covariance, defaults)
+        return arguments.read_start(start, self.param_names, self.effect_names, self.covariance, defaults)
 
     def _rows(self, values: Values) -> Rows:
         splines = spline_columns(self.smooths, values.expressions, values.n_rows)
@@ -187,31 +183,8 @@ class AQMM(QuantileModel):
         curves = rows.splines @ estimate.extra.spline_coefficients
         return super()._predict(estimate, rows, effects) + curves
 
-    def _effects(self, solver: Any, estimate: Estimate) -> Effects:
-        return estimate.extra.effects
-
-    def _effects_of_draw(self, solver: Any, draw: Estimate, estimate: Estimate) -> FloatArray:
-        # The effects take up part of the gap between the draw's level-0 curve and the fit's own.
-        sample, extra = self.sample, estimate.extra
-        gap = self._predict(estimate, sample.rows, None) - self._predict(draw, sample.rows, None)
-        move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, extra.error_variance)
-        return extra.effects.mean + move.mean
-
-    def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
-        return replace(solver, keep_effects=False)
-
-    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        return super()._notes(solver, estimate) + idle_option_notes(solver.control)
-
-    def _likelihood_kind(self, solver: Any) -> str:
-        return "Laplace approximation"
-
-    def _describe(self, solver: Any) -> list[tuple[str, str]]:
-        return [
-            ("Formula", self.formula),
-            ("Random", f"~{self.random}, {self.covariance}"),
-            ("Method", f"{solver.method}, {_METHODS[solver.method]}"),
-        ]
+    def _describe(self) -> Facts:
+        return [*super()._describe(), ("Random", f"~{self.random}, {self.covariance}")]
 
 
 def _add_columns(table: dict[Any, Any], values: Any) -> list[str]:

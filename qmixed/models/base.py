@@ -1,35 +1,31 @@
-"""What every model does: hold its data, fit each quantile, warn, and wrap the estimates."""
+"""What every model does: hold its data, predict, and wrap what its estimator finds."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qmixed import laplace, threads
+from qmixed import threads
 from qmixed.design.builder import Draft
 from qmixed.design.columns import is_vector
-from qmixed.design.frame import Design, Values
+from qmixed.design.frame import Design, NewRows, Values
 from qmixed.design.linear import check_full_rank
-from qmixed.exceptions import InputError, UnavailableError
-from qmixed.inference.parallel import THREADED_ROWS, leaves_process, run_tasks
-from qmixed.models import checks
-from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Rows, Sample, Solver
+from qmixed.estimators.base import Estimator
+from qmixed.estimators.model import Facts, Levels, RandomTerm
+from qmixed.exceptions import InputError
+from qmixed.models import arguments
+from qmixed.records import Estimate, FloatArray, Rows, Sample
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
-from qmixed.results.report import merge_notes
-from qmixed.solvers.linear_predictor import best_linear_predictor
-
-
-def _solve(shared: tuple[Solver, Sample], taus: list[float]) -> list[Estimate]:
-    solver, sample = shared
-    return [solver(sample, tau) for tau in taus]
+from qmixed.results.state import QuantileFit, merge_notes
 
 
 class QuantileModel(ABC):
     """A model with its data. The defaults suit a linear model with the formulas "fixed" and "random".
 
-    A subclass is `saveable`, so its attributes are part of the file format. Methods with a leading underscore
-    are what the results call back; `solver` is the record that the model handed to `_fit`.
+    A subclass is `saveable`, so it annotates its attributes, which are part of the file format. Its `fit` reads
+    the arguments and hands an estimator to `_fit`.
     """
 
     title: ClassVar[str]
@@ -66,45 +62,22 @@ class QuantileModel(ABC):
             raise InputError(
                 f"There are too few rows ({n_rows}) for {n_params} coefficients and the other parameters."
             )
-        if self.effect_names and self.design.group_name is None:
+        if any(term.factor is None for term in self.random_terms):
             raise InputError(
                 "group is required: name the column that identifies the clusters, as in group='Subject'."
             )
         for note in self.design.notes:
             note.emit()
 
-    def _fit(self, tau: Any, solver: Any) -> Any:
+    def _fit(self, tau: Any, estimator: Estimator) -> Any:
         """Fit each quantile; return `Results` for a number and a `QuantileProcess` for a sequence."""
-        taus = checks.read_quantiles(tau)
+        taus = arguments.read_quantiles(tau)
         with threads.single_threaded_blas:
-            if len(taus) > 1 and (len(self.sample.y) >= THREADED_ROWS or leaves_process()):
-                estimates = run_tasks(_solve, (solver, self.sample), taus, len(taus), label="quantiles")
-            else:
-                estimates = _solve((solver, self.sample), taus)
-            fits = [
-                self._results_class(self, solver, found, self._notes(solver, found)) for found in estimates
-            ]
-        for note in merge_notes((fit.tau, fit._notes) for fit in fits):
+            fits = [QuantileFit.of(estimator, estimate) for estimate in estimator.fit(taus)]
+        for note in merge_notes((fit.tau, fit.notes) for fit in fits):
             note.emit()
-        return self._process_class(fits) if is_vector(tau) else fits[0]
-
-    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        """Return the warnings and remarks on a fit. Bootstrap replicates skip this."""
-        notes = list(estimate.notes)
-        if not estimate.optimizer.converged:
-            notes.append(
-                Note(f"The fit did not converge. {estimate.optimizer.message}", "ConvergenceWarning")
-            )
-        if self.effect_names:
-            negligible = self._negligible_variances(estimate)
-            notes += checks.boundary_notes(estimate, self.effect_names, negligible)
-            notes += checks.small_group_notes(self.sample, estimate, negligible)
-        return notes + ([] if self.discrete else checks.point_mass_notes(self.sample.y, estimate.tau))
-
-    def _negligible_variances(self, estimate: Estimate) -> FloatArray:
-        """Return, per effect, the variance at which it moves the response by 1% of the error's spread."""
-        Z = self.sample.Z
-        return 1e-4 * laplace.error_variance(estimate.scale, 0.5) * len(Z) / np.einsum("na,na->a", Z, Z)
+        results = [self._results_class(fit) for fit in fits]
+        return self._process_class(results) if is_vector(tau) else results[0]
 
     @property
     def param_names(self) -> list[str]:
@@ -120,6 +93,18 @@ class QuantileModel(ABC):
     def terms(self) -> dict[str, tuple[int, int]]:
         """Each term of the formula, with the start and stop of its coefficients."""
         return dict(self.design.linear["fixed"].terms)
+
+    @property
+    def random_terms(self) -> list[RandomTerm]:
+        """Each grouping factor, with its levels and its columns of `exog_re`."""
+        design, names = self.design, self.effect_names
+        if not names:
+            return []
+        return [
+            RandomTerm(
+                design.group_name, design.group_labels, self.sample.group_codes, slice(len(names)), names
+            )
+        ]
 
     @property
     def endog(self) -> FloatArray:
@@ -149,6 +134,21 @@ class QuantileModel(ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {len(self.sample.y)} rows>"
 
+    @abstractmethod
+    def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
+        """Fit one quantile, or a sequence of them."""
+
+    def _describe(self) -> Facts:
+        """Return the lines of the summary that state the model."""
+        return [("Formula", self.formula)]
+
+    def _evaluate(
+        self, newdata: object, terms: Sequence[RandomTerm], response: bool
+    ) -> tuple[NewRows, list[Levels]]:
+        """Evaluate new data, and the factors of some of the random `terms`; the others need no columns."""
+        new = self.design.evaluate(newdata, int(bool(terms)), response=response)
+        return new, [] if new.groups is None else [Levels(new.groups, self.design.group_codes(new.groups))]
+
     def _rows(self, values: Values) -> Rows:
         """Arrange the evaluated terms for the solver; called for the fitted rows and for new data."""
         return Rows(values.matrices["fixed"], values.matrices.get("random", np.empty((values.n_rows, 0))))
@@ -158,42 +158,6 @@ class QuantileModel(ABC):
         fixed = rows.X @ estimate.params
         return fixed if effects is None else fixed + np.einsum("na,na->n", rows.Z, effects)
 
-    def _fitted(self, estimate: Estimate, effects: Effects) -> FloatArray:
-        """Predict the sample's own rows at level 1."""
-        return self._predict(estimate, self.sample.rows, effects.mean[self.sample.group_codes])
-
-    def _to_response(self, values: FloatArray, tau: float) -> FloatArray:
+    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
         """Map the scale of `_predict` to that of the response; it must not decrease."""
         return values
-
-    def _effects(self, solver: Any, estimate: Estimate) -> Effects:
-        """Predict the random effects of the fit: by default, the best linear predictor."""
-        sample, scale, tau = self.sample, estimate.scale, estimate.tau
-        residuals = sample.y - self._predict(estimate, sample.rows, None) - laplace.error_mean(scale, tau)
-        return best_linear_predictor(
-            sample, sample.Z, residuals, estimate.cov_re, laplace.error_variance(scale, tau)
-        )
-
-    def _effects_of_draw(self, solver: Any, draw: Estimate, estimate: Estimate) -> FloatArray:
-        """Predict the effects of all groups, shape (m, q), at a replicate or a nudged copy of `estimate`."""
-        return self._effects(solver, draw).mean
-
-    def _cov_types(self, solver: Any) -> tuple[str, ...]:
-        """List the kinds of standard error, the default first."""
-        return ("bootstrap", "blb")
-
-    def _analytic(self, cov_type: str, solver: Any, estimate: Estimate) -> AnalyticCovariance:
-        """Compute a `cov_type` that does not resample."""
-        raise UnavailableError(f"This model has no {cov_type!r} standard errors.")
-
-    def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
-        """Return the solver for resamples at the quantile of `estimate`."""
-        return solver
-
-    @abstractmethod
-    def _describe(self, solver: Any) -> list[tuple[str, str]]:
-        """Return the lines of the summary that state the model and the method."""
-
-    def _likelihood_kind(self, solver: Any) -> str:
-        """Name how the log-likelihood is computed; comparing two kinds gives a warning."""
-        return "exact"

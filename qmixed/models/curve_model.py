@@ -17,17 +17,19 @@ from qmixed.design.namespace import caller_variables
 from qmixed.design.nonlinear import read_parameter_formulas
 from qmixed.design.self_start import SEARCH_ROWS, self_start
 from qmixed.design.syntax import split_formula
+from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, suggestion
-from qmixed.models import checks
+from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, StartValues
+from qmixed.records import Estimate, FloatArray, IntArray, Rows, StartValues
+from qmixed.results.fit import Results
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve
-from qmixed.solvers.nonlinear.nlrq import share_of_constant_loss, usable_start
+from qmixed.solvers.nonlinear.nlrq import usable_start
 
 
 def _by_name(start: Any) -> dict[Any, Any] | None:
     """Return the entries of a start that has names, with an intercept under that of its parameter."""
-    if hasattr(start, "_estimate"):
+    if isinstance(start, Results):
         start = start.params
     elif isinstance(start, Mapping) and "params" in start:
         return _by_name(start["params"])
@@ -90,7 +92,7 @@ class CurveModel(QuantileModel):
             read.self_starting,
             list(map(str, table.names)),
         )
-        self._default_start = start.params if hasattr(start, "_estimate") else start
+        self._default_start = start.params if isinstance(start, Results) else start
         self.fixed = {name: fixed_terms.get(name, "1") for name in parameters}
         self.random = random_terms
         formulas = {
@@ -217,15 +219,17 @@ class CurveModel(QuantileModel):
         if given is not None:
             variances = ("cov_re", "scale") if self.effect_names else ()
             rest = {name: given.pop(name) for name in variances if name in given and name not in self.fixed}
-            if hasattr(start, "_estimate"):
+            if isinstance(start, Results):
                 given = {name: value for name, value in given.items() if name in names or name in self.fixed}
-                earlier = checks.read_start(start, names, self.effect_names, structure, np.zeros(len(names)))
+                earlier = arguments.read_start(
+                    start, names, self.effect_names, structure, np.zeros(len(names))
+                )
                 rest = {name: value for name, value in earlier.items() if name in variances}
             elif isinstance(start, Mapping) and "params" in start:
                 rest = dict(start)
             with threads.single_threaded_blas:
                 start = rest | {"params": self._coefficients(given)}
-        found = checks.read_start(start, names, self.effect_names, structure)
+        found = arguments.read_start(start, names, self.effect_names, structure)
         self._check_finite(found["params"])
         if rescue and not self_started:
             with threads.single_threaded_blas:
@@ -241,7 +245,7 @@ class CurveModel(QuantileModel):
                     f"start names {name!r}, but the coefficients are {listing(names, 20)}."
                     + suggestion(name, names)
                 )
-            given[name] = float(checks.read_numbers(value, (), f"The start of {name!r}"))
+            given[name] = float(arguments.read_numbers(value, (), f"The start of {name!r}"))
         lacking = [name for name in labels if name not in given and not set(labels[name]) <= set(given)]
         if lacking and self._self_starting is None:
             raise InputError(
@@ -279,16 +283,7 @@ class CurveModel(QuantileModel):
                 "those rows out with subset=."
             )
 
-    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        notes, sample = super()._notes(solver, estimate), self.sample
-        effects = self._effects(solver, estimate).mean[sample.group_codes] if self.effect_names else None
-        residuals = sample.y - self._predict(estimate, sample.rows, effects)
-        if not share_of_constant_loss(sample, residuals, estimate.tau) < 0.99:
-            message = "The fitted curve follows the data no better than a constant does. Try another start."
-            notes.append(Note(message, "ConvergenceWarning"))
-        return notes
-
-    def _describe_curve(self) -> list[tuple[str, str]]:
+    def _describe(self) -> Facts:
         """Return the formula, and the formulas of those parameters that have more than an intercept."""
         varying = {name: terms for name, terms in self.fixed.items() if terms != "1"}
         return [("Formula", self.formula)] + [("Fixed", describe_formulas(varying))] * bool(varying)

@@ -9,19 +9,19 @@ import numpy as np
 from qmixed.control import check_flag, read_control
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
-from qmixed.design.columns import listing
 from qmixed.design.syntax import split_formula
 from qmixed.design.visits import visits_by_position, visits_by_time
+from qmixed.estimators.glqmm import PanelEstimator
+from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
-from qmixed.models import checks
+from qmixed.models import arguments
 from qmixed.models.log_linear import LogLinearModel
-from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Rows, saveable
+from qmixed.records import Estimate, FloatArray, Rows, saveable
 from qmixed.results.glqmm import GLQMMResults
 from qmixed.solvers.panel.solver import GLQMMControl, GLQMMSolver, share_of_zeros
 from qmixed.solvers.panel.working_correlation import STRUCTURES
 
 _NEEDS_ORDER = ("stationary", "ar1")
-_OUTLYING_EFFECT = 20
 
 
 @saveable
@@ -111,10 +111,8 @@ class GLQMM(LogLinearModel):
 
     def _define(self, formula: str, data: Any, time: Any, offset: Any, **selection: Any) -> None:
         response, fixed = split_formula(formula)
-        arguments = {"offset": offset, "time": time}
-        draft = build_design(
-            data, response, {"fixed": fixed, "random": "1"}, arguments=arguments, **selection
-        )
+        per_row = {"offset": offset, "time": time}
+        draft = build_design(data, response, {"fixed": fixed, "random": "1"}, arguments=per_row, **selection)
         ordered = self.correlation in _NEEDS_ORDER
         self._attach(formula, draft, canonical=time is not None or not ordered)
         self._check_response()
@@ -147,7 +145,7 @@ class GLQMM(LogLinearModel):
             raise InputError(
                 "control gives nu2, the variance of observation effects; add observation_effects=True."
             )
-        lowest, zeros = min(checks.read_quantiles(tau)), share_of_zeros(self.sample)
+        lowest, zeros = min(arguments.read_quantiles(tau)), share_of_zeros(self.sample)
         if lowest <= zeros:
             raise InputError(
                 f"tau={lowest:g} is at or below the share of zeros in {self.endog_names!r}, {zeros:.3g}. "
@@ -155,87 +153,23 @@ class GLQMM(LogLinearModel):
                 "use lqm_counts."
             )
         choices = (self.power, self.observation_effects, self.correlation, self.density_weights)
-        return self._fit(tau, GLQMMSolver(*choices, options, self._read_start(start)))
-
-    def _notes(self, solver: GLQMMSolver, estimate: Estimate) -> list[Note]:
-        notes, y = super()._notes(solver, estimate), self.sample.y
-        if solver.control.sigma2 == 0:  # A zero that was asked for is no finding.
-            notes = [note for note in notes if note in estimate.notes or note.category != "BoundaryWarning"]
-        if estimate.extra.mean.dispersions[1] > 0:
-            message = (
-                "Each observation effect contains its own response, which draws the quantiles towards the "
-                "mean. They describe y over its predicted effect, and are not limits for a new response."
-            )
-            notes.append(Note(message))
-        elif self.observation_effects and solver.control.nu2 is None and not estimate.extra.mean.notes:
-            notes.append(
-                Note("The variance of the observation effects is estimated at zero.", "BoundaryWarning")
-            )
-        if self.power == 1 and solver.control.gamma2 is None and not np.array_equal(y, np.rint(y)):
-            message = (
-                "power=1 takes the response for Poisson counts, but it has fractional values, so the fit "
-                "depends on its units. Choose a power above 1."
-            )
-            notes.append(Note(message, "DataWarning"))
-        return notes + self._outlier_notes(estimate)
-
-    def _outlier_notes(self, estimate: Estimate) -> list[Note]:
-        """Warn when one subject's effect dwarfs the others, which the mean step does not resist."""
-        sample = self.sample
-        effects = sample.group_sums(estimate.extra.mean.predictors(sample).observation) / sample.group_sizes
-        if effects.max() < _OUTLYING_EFFECT * np.median(effects) or 4 * effects.max() < effects.sum():
-            return []
-        label = listing(self.design.group_labels[[effects.argmax()]])
-        message = (
-            f"The effect of the group {label} is {effects.max() / np.median(effects):.0f} times the median "
-            "effect. Effects come from a mean model, so one group can move every coefficient; check its "
-            "responses, and compare the fit without it."
-        )
-        return [Note(message, "DataWarning")]
-
-    def _negligible_variances(self, estimate: Estimate) -> FloatArray:
-        return np.zeros(1)  # The mean step reaches the boundary exactly.
-
-    def _effects(self, solver: GLQMMSolver, estimate: Estimate) -> Effects:
-        predictors = estimate.extra.mean.predictors(self.sample)
-        return Effects(predictors.subject[:, None], predictors.subject_error[:, None, None])
+        return self._fit(tau, PanelEstimator(self, GLQMMSolver(*choices, options, self._read_start(start))))
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         fixed = super()._predict(estimate, rows, None)
         return fixed if effects is None else fixed + np.log(np.maximum(effects[:, 0], 1e-300))
 
-    def _fitted(self, estimate: Estimate, effects: Effects) -> FloatArray:
-        observation = estimate.extra.mean.predictors(self.sample).observation
-        return self._predict(estimate, self.sample.rows, observation[:, None])
-
-    def _to_response(self, values: FloatArray, tau: float) -> FloatArray:
+    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
         with np.errstate(over="ignore"):
             return np.exp(values)
 
-    def _cov_types(self, solver: GLQMMSolver) -> tuple[str, ...]:
-        return ("bootstrap", "conditional", "blb")
-
-    def _analytic(self, cov_type: str, solver: GLQMMSolver, estimate: Estimate) -> AnalyticCovariance:
-        note = Note(
-            "Conditional standard errors are too small, as they ignore the mean step; report the bootstrap."
-        )
-        return AnalyticCovariance(
-            estimate.extra.conditional_cov, np.inf, "conditional on the mean step", notes=(note,)
-        )
-
-    def _replicate_solver(self, solver: GLQMMSolver, estimate: Estimate) -> GLQMMSolver:
-        # Where the fit had to give up its observation effects, the replicates must be of that model too.
-        gave_up = bool(estimate.extra.mean.notes)
-        return replace(solver, observation_effects=solver.observation_effects and not gave_up, start=None)
-
-    def _describe(self, solver: GLQMMSolver) -> list[tuple[str, str]]:
+    def _describe(self) -> Facts:
         levels = "subject and observation" if self.observation_effects else "subject"
         correlation = self.correlation
         if correlation in _NEEDS_ORDER:
             correlation += f", visits by {self.time_name or 'the order of the rows'}"
         return [
-            *super()._describe(solver),
+            *super()._describe(),
             ("Mean model", f"Tweedie with power {self.power:g}, {levels} effects that multiply"),
             ("Working correlation", correlation),
-            ("Method", "induced smoothing" + (" with density weights" if self.density_weights else "")),
         ]

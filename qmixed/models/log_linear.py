@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from qmixed.design.frame import Values
+from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError
-from qmixed.models import checks
+from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, Rows
 from qmixed.solvers.poisson import fit_poisson, row_offsets
@@ -35,7 +36,7 @@ class LogLinearModel(QuantileModel):
             return None
         sample = self.sample
         defaults = fit_poisson(sample.X, sample.y, sample.row_weights, row_offsets(sample.rows))
-        return checks.read_start(start, self.param_names, defaults=defaults).get("params")
+        return arguments.read_start(start, self.param_names, defaults=defaults).get("params")
 
     def _rows(self, values: Values) -> Rows:
         return replace(
@@ -47,8 +48,8 @@ class LogLinearModel(QuantileModel):
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         return rows.X @ estimate.params + row_offsets(rows)
 
-    def _describe(self, solver: Any) -> list[tuple[str, str]]:
-        facts = [("Formula", self.formula)]
+    def _describe(self) -> Facts:
+        facts = super()._describe()
         if "offset" in self.design.expressions:
             facts.append(("Offset", self.design.variables[self.design.expressions["offset"]].label))
         return facts

@@ -7,17 +7,13 @@ from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.syntax import split_formula
-from qmixed.inference.lqm_covariance import kernel_sandwich, nid_covariance
-from qmixed.models import checks
+from qmixed.estimators.lqm import LQMEstimator
+from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import AnalyticCovariance, Estimate, Note, saveable
+from qmixed.records import saveable
 from qmixed.solvers.independent.search import LQMControl
-from qmixed.solvers.independent.solver import LQMSolver, distance_from_minimum
+from qmixed.solvers.independent.solver import LQMSolver
 from qmixed.solvers.least_squares import least_squares_start
-
-# How many standard errors short of the minimum a search may stop without a remark, and without a warning.
-_NOTICEABLE_SHORTFALL = 1.0
-_SERIOUS_SHORTFALL = 3.0
 
 
 def read_lqm_control(method: str | None, control: Any) -> LQMControl:
@@ -27,22 +23,6 @@ def read_lqm_control(method: str | None, control: Any) -> LQMControl:
     named = {"method": options.method and options.method.rstrip("123")}
     method = read_method(method, named, ("gs", "exact"), "gs")[0]
     return replace(options, method=options.method or method)
-
-
-def describe_method(control: LQMControl) -> str:
-    """Name the method for the summary."""
-    return f"{control.method}, {'interior point' if control.method == 'exact' else 'gradient search'}"
-
-
-def shortfall_notes(distance: float) -> list[Note]:
-    """Say so if the gradient search stopped `distance` standard errors from the minimum."""
-    if not distance > _NOTICEABLE_SHORTFALL:
-        return []
-    message = (
-        f"The gradient search stopped roughly {distance:.1f} standard errors from the minimum of the check "
-        "loss. Use method='exact'."
-    )
-    return [Note(message, "ApproximationWarning" if distance > _SERIOUS_SHORTFALL else None)]
 
 
 @saveable
@@ -94,31 +74,5 @@ class LQM(QuantileModel):
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.lqm`."""
         if start is not None:
             defaults = least_squares_start(self.sample)
-            start = checks.read_start(start, self.param_names, defaults=defaults).get("params")
-        return self._fit(tau, LQMSolver(read_lqm_control(method, control), start))
-
-    def _notes(self, solver: LQMSolver, estimate: Estimate) -> list[Note]:
-        notes, sample = super()._notes(solver, estimate), self.sample
-        if solver.control.method != "exact":
-            weights = sample.row_weights
-            notes += shortfall_notes(
-                distance_from_minimum(sample.X, sample.y, weights, estimate.tau, estimate.params)
-            )
-        return notes
-
-    def _cov_types(self, solver: LQMSolver) -> tuple[str, ...]:
-        if self.design.group_name is None:
-            return ("bootstrap", "nid", "sandwich", "blb")
-        return ("sandwich", "bootstrap", "nid", "blb")
-
-    def _analytic(self, cov_type: str, solver: LQMSolver, estimate: Estimate) -> AnalyticCovariance:
-        if cov_type == "nid":
-            return nid_covariance(self.sample, estimate, self._replicate_solver(solver, estimate))
-        return kernel_sandwich(self.sample, estimate)
-
-    def _replicate_solver(self, solver: LQMSolver, estimate: Estimate) -> LQMSolver:
-        # Searches that share a start end near each other, which would understate the errors.
-        return replace(solver, start=None)
-
-    def _describe(self, solver: LQMSolver) -> list[tuple[str, str]]:
-        return [("Formula", self.formula), ("Method", describe_method(solver.control))]
+            start = arguments.read_start(start, self.param_names, defaults=defaults).get("params")
+        return self._fit(tau, LQMEstimator(self, LQMSolver(read_lqm_control(method, control), start)))

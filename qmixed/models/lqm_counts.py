@@ -10,13 +10,12 @@ from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import listing
 from qmixed.design.syntax import split_formula
+from qmixed.estimators.lqm import JitterEstimator
 from qmixed.exceptions import InputError
-from qmixed.inference.jitter_covariance import jitter_covariance
 from qmixed.models.log_linear import LogLinearModel
-from qmixed.models.lqm import describe_method, read_lqm_control, shortfall_notes
-from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Estimate, FloatArray, Note, saveable
+from qmixed.models.lqm import read_lqm_control
+from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.independent.jittering import Jitter, JitterSolver
-from qmixed.solvers.independent.solver import distance_from_minimum
 
 MAX_COPIES = 100_000
 
@@ -121,39 +120,10 @@ class LQMCounts(LogLinearModel):
             check_number("cn", cn, high=0.5)
             cn = float(cn)
         jitter, options = Jitter(int(M), float(B), int(seed)), read_lqm_control(method, control)
-        return self._fit(tau, JitterSolver(jitter, float(zeta), cn, options, self._read_start(start)))
+        solver = JitterSolver(jitter, float(zeta), cn, options, self._read_start(start))
+        return self._fit(tau, JitterEstimator(self, solver))
 
-    def _notes(self, solver: JitterSolver, estimate: Estimate) -> list[Note]:
-        notes, tau = super()._notes(solver, estimate), estimate.tau
-        if not self._to_response(self._predict(estimate, self.sample.rows, None), tau).any():
-            message = (
-                "The fitted quantile is zero in every row, so the coefficients describe only the chance of a "
-                "zero, and poorly. Choose a higher tau."
-            )
-            notes.append(Note(message, "TiesWarning"))
-        if solver.control.method != "exact":
-            first = next(solver.copies(self.sample, tau))
-            notes += shortfall_notes(distance_from_minimum(*first, tau, estimate.extra.jittered_params[0]))
-        return notes
-
-    def _to_response(self, values: FloatArray, tau: float) -> FloatArray:
+    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
         # Far limits of an interval overflow to infinity, which is their meaning.
         with np.errstate(over="ignore"):
-            return np.abs(np.ceil(tau + np.exp(values) - 1))
-
-    def _cov_types(self, solver: JitterSolver) -> tuple[str, ...]:
-        return ("sandwich", "bootstrap", "blb")
-
-    def _analytic(self, cov_type: str, solver: JitterSolver, estimate: Estimate) -> AnalyticCovariance:
-        return jitter_covariance(self.sample, estimate, solver.jitter, solver.cn)
-
-    def _replicate_solver(self, solver: JitterSolver, estimate: Estimate) -> JitterSolver:
-        return replace(solver, start=None)
-
-    def _describe(self, solver: JitterSolver) -> list[tuple[str, str]]:
-        jitter = f"{solver.jitter.copies} samples, seed {solver.jitter.seed}"
-        return [
-            *super()._describe(solver),
-            ("Method", describe_method(solver.control)),
-            ("Jittering", jitter),
-        ]
+            return np.abs(np.ceil(estimate.tau + np.exp(values) - 1))

@@ -13,21 +13,19 @@ from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import is_vector
 from qmixed.design.syntax import split_formula, split_random
+from qmixed.estimators.lqmm import METHODS, ExactEstimator, GridEstimator
+from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
-from qmixed.inference.exact_covariance import exact_sandwich
-from qmixed.models import checks
+from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import AnalyticCovariance, Estimate, Note, Solver, StartValues, saveable
+from qmixed.records import StartValues, saveable
 from qmixed.results.lqmm import LQMMResults
 from qmixed.solvers.exact.likelihood import exact_loglike
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
-from qmixed.solvers.grid.check import grid_failure_notes
 from qmixed.solvers.grid.control import LQMMControl
-from qmixed.solvers.grid.solver import NODE_VARIANCE, GridModel, GridReplicates, GridSolver, grid_loglike
+from qmixed.solvers.grid.solver import NODE_VARIANCE, GridModel, GridSolver, grid_loglike
 from qmixed.solvers.independent.search import LQMControl, fit_lqm_search
 from qmixed.solvers.least_squares import least_squares_start
-
-_METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
 
 
 @saveable
@@ -149,20 +147,19 @@ class LQMM(QuantileModel):
     ) -> Any:
         """Fit one quantile, for `LQMMResults`, or several, for a `QuantileProcess`; see `qmixed.lqmm`."""
         default = "exact" if isinstance(control, ExactControl) else "gs"
-        method, control = read_method(method, control, _METHODS, default)
+        method, control = read_method(method, control, METHODS, default)
         grid, values = self._grid, self._read_start(start)
         if method == "exact":
             if "theta_z" in values:
                 values["cov_re"] = grid.cov_re(values.pop("theta_z"), len(self.effect_names))
-            return self._fit(
-                tau, ExactSolver(grid.structure, grid.effect_law, read_control(ExactControl, control), values)
-            )
+            exact = ExactSolver(grid.structure, grid.effect_law, read_control(ExactControl, control), values)
+            return self._fit(tau, ExactEstimator(self, exact))
         if "cov_re" in values:
             values["theta_z"] = grid.theta_z(values.pop("cov_re"))
-        return self._fit(
-            tau,
-            self._grid_solver(checks.read_quantiles(tau), method, values, read_control(LQMMControl, control)),
+        solver = self._grid_solver(
+            arguments.read_quantiles(tau), method, values, read_control(LQMMControl, control)
         )
+        return self._fit(tau, GridEstimator(self, solver))
 
     def _grid_solver(
         self, taus: list[float], method: str, start: StartValues, control: LQMMControl
@@ -179,7 +176,7 @@ class LQMM(QuantileModel):
         return GridSolver("df" if grid.structure == "pdCompSymm" else method, grid, control, start)
 
     def _read_start(self, start: Any) -> StartValues:
-        """Read what `checks.read_start` does, and also "theta_z" and R's whole theta."""
+        """Read what `arguments.read_start` does, and also "theta_z" and R's whole theta."""
         names, structure = self.param_names, self._grid.structure
         n_theta_z = structures.n_parameters(structure, len(self.effect_names))
         if is_vector(start) and len(start) == len(names) + n_theta_z:
@@ -189,9 +186,9 @@ class LQMM(QuantileModel):
             if "cov_re" in start:
                 raise InputError("start gives both theta_z and cov_re; give one.")
             start = dict(start)
-            own["theta_z"] = checks.read_numbers(start.pop("theta_z"), (n_theta_z,), "start['theta_z']")
+            own["theta_z"] = arguments.read_numbers(start.pop("theta_z"), (n_theta_z,), "start['theta_z']")
         defaults = None if start is None else least_squares_start(self.sample)
-        return checks.read_start(start, names, self.effect_names, structure, defaults) | own
+        return arguments.read_start(start, names, self.effect_names, structure, defaults) | own
 
     def loglike(
         self,
@@ -217,18 +214,18 @@ class LQMM(QuantileModel):
         method : {"gs", "df", "exact"}
             On the model's grid, or by the exact integral.
         """
-        check_choice("method", method, _METHODS)
+        check_choice("method", method, METHODS)
         check_number("scale", scale)
         check_number("tau", tau, 0, 1)
         if (cov_re is None) == (theta_z is None):
             raise InputError("Give either cov_re or theta_z.")
         grid, names, scale, tau = self._grid, self.effect_names, float(scale), float(tau)
-        params = checks.read_params(params, self.param_names, "params")
+        params = arguments.read_params(params, self.param_names, "params")
         if theta_z is None:
-            cov_re = checks.read_cov_re(cov_re, names, grid.structure, "cov_re")
+            cov_re = arguments.read_cov_re(cov_re, names, grid.structure, "cov_re")
             theta_z = grid.theta_z(cov_re)
         else:
-            theta_z = checks.read_numbers(
+            theta_z = arguments.read_numbers(
                 theta_z, (structures.n_parameters(grid.structure, len(names)),), "theta_z"
             )
             cov_re = grid.cov_re(theta_z, len(names))
@@ -237,37 +234,7 @@ class LQMM(QuantileModel):
         by_group, _ = exact_loglike(self.sample, tau, params, cov_re, scale, effect_law=grid.effect_law)
         return float(self.sample.group_weights @ by_group)
 
-    def _notes(self, solver: Any, estimate: Estimate) -> list[Note]:
-        notes, grid = super()._notes(solver, estimate), self._grid
-        if solver.method != "exact":
-            nodes = quadrature.grid(1, grid.points, grid.effect_law, grid.rule).nodes / np.sqrt(
-                NODE_VARIANCE[grid.effect_law]
-            )
-            notes += grid_failure_notes(self.sample, estimate, nodes, self.effect_names)
-        return notes
-
-    def _cov_types(self, solver: Any) -> tuple[str, ...]:
-        return ("sandwich",) * (solver.method == "exact") + super()._cov_types(solver)
-
-    def _analytic(self, cov_type: str, solver: Any, estimate: Estimate) -> AnalyticCovariance:
-        return exact_sandwich(self.sample, estimate, structure=solver.structure, effect_law=solver.effect_law)
-
-    def _replicate_solver(self, solver: Any, estimate: Estimate) -> Solver:
-        return solver if solver.method == "exact" else GridReplicates(solver, self.sample)
-
-    def _likelihood_kind(self, solver: Any) -> str:
-        return (
-            "exact"
-            if solver.method == "exact"
-            else f"grid with nK={self._grid.points}, rule {self._grid.rule}"
-        )
-
-    def _describe(self, solver: Any) -> list[tuple[str, str]]:
+    def _describe(self) -> Facts:
         grid = self._grid
-        law = "normal" if grid.effect_law == "normal" else "Laplace (robust)"
-        detail = "" if solver.method == "exact" else f" on a {self._likelihood_kind(solver)}"
-        return [
-            ("Formula", self.formula),
-            ("Random", f"~{self.random}, {grid.structure}, {law}"),
-            ("Method", f"{solver.method}, {_METHODS[solver.method]}{detail}"),
-        ]
+        distribution = "normal" if grid.effect_law == "normal" else "Laplace (robust)"
+        return [*super()._describe(), ("Random", f"~{self.random}, {grid.structure}, {distribution}")]

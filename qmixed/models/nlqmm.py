@@ -1,32 +1,23 @@
 """Nonlinear quantile mixed models (Geraci 2019; Galarza, Castro, Louzada and Lachos 2020)."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-
 from qmixed import covariance as structures
-from qmixed import laplace
 from qmixed.control import check_count, read_control, read_method
 from qmixed.design.nonlinear import table_and_formula
+from qmixed.estimators.model import Facts
+from qmixed.estimators.nonlinear import METHODS, LaplaceEstimator, SAEMEstimator
 from qmixed.exceptions import InputError, check_choice
-from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
 from qmixed.models.curve_model import CurveModel, describe_formulas
-from qmixed.records import DEFAULT_SEED, AnalyticCovariance, Effects, Estimate, FloatArray, saveable
+from qmixed.records import DEFAULT_SEED, saveable
+from qmixed.results.fit import Results
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
 from qmixed.solvers.nonlinear.control import LaplaceControl, SAEMControl
-from qmixed.solvers.nonlinear.gauss_newton import mode_descent
-from qmixed.solvers.nonlinear.mixed_curve import balanced_root, is_undetermined
 from qmixed.solvers.nonlinear.solver import NLQMMSolver
 
 #: The most rows times chains times parameters of the curve that `saem` and `mcem` hold at once.
 MAX_CHAIN_CELLS = 10**8
-_METHODS = {
-    "laplace": "smoothing with a Laplace approximation",
-    "saem": "stochastic EM",
-    "mcem": "Monte Carlo EM",
-}
 
 
 @saveable
@@ -127,7 +118,7 @@ class NLQMM(CurveModel):
     ) -> Any:
         """Fit one quantile, for `NLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.nlqmm`."""
         default = "saem" if isinstance(control, SAEMControl) else "laplace"
-        method, control = read_method(method, control, _METHODS, default)
+        method, control = read_method(method, control, METHODS, default)
         seed = DEFAULT_SEED if seed is None else seed
         check_count("seed", seed, 0)
         options = (
@@ -137,11 +128,11 @@ class NLQMM(CurveModel):
         )
         self._check_size(options)
         values = self._read_start(start, self.covariance, rescue=options.initialize is not None)
-        if method == "laplace" and hasattr(start, "_estimate"):
+        if method == "laplace" and isinstance(start, Results):
             values = {"params": values["params"]}  # Its variances would shrink the first modes a second time.
-        return self._fit(
-            tau, NLQMMSolver(method, self._mixed_curve, self.covariance, values, options, int(seed))
-        )
+        solver = NLQMMSolver(method, self._mixed_curve, self.covariance, values, options, int(seed))
+        estimator = LaplaceEstimator if method == "laplace" else SAEMEstimator
+        return self._fit(tau, estimator(self, solver))
 
     def _check_size(self, options: LaplaceControl | SAEMControl) -> None:
         sample, q = self.sample, len(self.effect_names)
@@ -159,53 +150,5 @@ class NLQMM(CurveModel):
                 "average. Use fewer random effects, or method='saem'."
             )
 
-    def _negligible_variances(self, estimate: Estimate) -> FloatArray:
-        slopes = self._mixed_curve.jacobians(self.sample.rows, estimate.params)[1]
-        return (
-            1e-4 * laplace.error_variance(estimate.scale, 0.5) / np.maximum((slopes**2).mean(axis=0), 1e-250)
-        )
-
-    def _effects(self, solver: NLQMMSolver, estimate: Estimate) -> Effects:
-        return estimate.extra.effects
-
-    def _effects_of_draw(self, solver: NLQMMSolver, draw: Estimate, estimate: Estimate) -> FloatArray:
-        # Modes under a loss that is still smooth, so that they follow a small move of the parameters.
-        root, near = balanced_root(draw.cov_re), estimate.extra.effects.mean
-        modes = mode_descent(self.sample, self._mixed_curve, draw.tau, draw.params, root, draw.scale, near)
-        modes.run(2 * draw.scale, 1e-14, 60)
-        return modes.points @ root.T
-
-    def _cov_types(self, solver: NLQMMSolver) -> tuple[str, ...]:
-        resampling, by_scores = ("bootstrap", "blb"), ("opg", "sandwich")
-        if solver.method == "laplace":
-            return resampling
-        n_params = (
-            len(self.param_names) + structures.n_parameters(self.covariance, len(self.effect_names)) + 1
-        )
-        return (
-            by_scores + resampling
-            if has_enough_groups(self.sample.n_groups, n_params)
-            else resampling + by_scores
-        )
-
-    def _analytic(self, cov_type: str, solver: NLQMMSolver, estimate: Estimate) -> AnalyticCovariance:
-        scores = ScoreCovariance(self.sample, self._mixed_curve, self.covariance, estimate, solver.seed + 2)
-        return scores.opg() if cov_type == "opg" else scores.sandwich()
-
-    def _replicate_solver(self, solver: NLQMMSolver, estimate: Estimate) -> NLQMMSolver:
-        return replace(solver, model=self._mixed_curve, replicate=True, strict=not is_undetermined(estimate))
-
-    def _likelihood_kind(self, solver: NLQMMSolver) -> str:
-        return "at the Laplace estimate, which is not its maximum" if solver.method == "laplace" else "exact"
-
-    def _describe(self, solver: NLQMMSolver) -> list[tuple[str, str]]:
-        detail = (
-            f"from {solver.control.initialize or 'start'}"
-            if solver.method == "laplace"
-            else f"seed {solver.seed}"
-        )
-        return [
-            *self._describe_curve(),
-            ("Random", f"{describe_formulas(self.random)}, {self.covariance}"),
-            ("Method", f"{solver.method}, {_METHODS[solver.method]}, {detail}"),
-        ]
+    def _describe(self) -> Facts:
+        return [*super()._describe(), ("Random", f"{describe_formulas(self.random)}, {self.covariance}")]

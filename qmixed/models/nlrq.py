@@ -1,16 +1,14 @@
 """Nonlinear quantile regression, without random effects."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 from qmixed.control import read_control
 from qmixed.design.nonlinear import table_and_formula
-from qmixed.inference.lqm_covariance import kernel_sandwich
+from qmixed.estimators.nonlinear import NLRQEstimator
 from qmixed.models.curve_model import CurveModel
-from qmixed.records import AnalyticCovariance, Estimate, saveable
+from qmixed.records import saveable
 from qmixed.solvers.nonlinear.control import NLRQControl
-from qmixed.solvers.nonlinear.mixed_curve import is_undetermined
 from qmixed.solvers.nonlinear.nlrq import NLRQSolver
 
 
@@ -90,19 +88,5 @@ class NLRQ(CurveModel):
     def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.nlrq`."""
         options = read_control(NLRQControl, control)
-        return self._fit(tau, NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options))
-
-    def _cov_types(self, solver: NLRQSolver) -> tuple[str, ...]:
-        return ("bootstrap", "sandwich", "blb")
-
-    def _analytic(self, cov_type: str, solver: NLRQSolver, estimate: Estimate) -> AnalyticCovariance:
-        sample = self.sample
-        tangent = self._mixed_curve.jacobians(sample.rows, estimate.params)[0]
-        working = sample.y - self._predict(estimate, sample.rows, None) + tangent @ estimate.params
-        return kernel_sandwich(replace(sample, y=working, rows=replace(sample.rows, X=tangent)), estimate)
-
-    def _replicate_solver(self, solver: NLRQSolver, estimate: Estimate) -> NLRQSolver:
-        return replace(solver, model=self._mixed_curve, strict=not is_undetermined(estimate))
-
-    def _describe(self, solver: NLRQSolver) -> list[tuple[str, str]]:
-        return [*self._describe_curve(), ("Method", "Gauss-Newton on the check loss")]
+        solver = NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options)
+        return self._fit(tau, NLRQEstimator(self, solver))

@@ -13,12 +13,12 @@ from qmixed.control import check_count, check_number
 from qmixed.design.smooths import Smooth, spans
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.wald import critical_value
-from qmixed.records import FloatArray, saveable
+from qmixed.records import Estimate, FloatArray, saveable
 from qmixed.results import figures, prediction
 from qmixed.results.common import Reportable
-from qmixed.results.errors import compute_errors
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
+from qmixed.results.state import QuantileFit, compute_uncertainty
 from qmixed.results.summary import Table, number
 
 if TYPE_CHECKING:
@@ -28,12 +28,12 @@ MAX_POINTS = 10_000
 _PLOT_POINTS = 200
 
 
-def _smooths(fit: Results) -> list[Smooth]:
+def _smooths(fit: QuantileFit) -> list[Smooth]:
     model: Any = fit.model
     return model.smooths
 
 
-def _chosen(fit: Results, terms: Sequence[str] | str | None) -> list[tuple[Smooth, slice]]:
+def _chosen(fit: QuantileFit, terms: Sequence[str] | str | None) -> list[tuple[Smooth, slice]]:
     """Return the smooths named, each with the place of its coefficients; a term stands for all its levels."""
     smooths = _smooths(fit)
     if not smooths:
@@ -51,23 +51,23 @@ def _chosen(fit: Results, terms: Sequence[str] | str | None) -> list[tuple[Smoot
     return list({smooth.label: (smooth, span) for name in names for smooth, span in by_name[name]}.values())
 
 
-def _curve(fit: Results, smooth: Smooth, span: slice, n_points: int, alpha: float | None) -> pd.DataFrame:
+def _curve(fit: QuantileFit, smooth: Smooth, span: slice, n_points: int, alpha: float | None) -> pd.DataFrame:
     x = np.linspace(smooth.low, smooth.high, n_points)
     basis = smooth.spline(x)
 
-    def curve(estimate: Any) -> FloatArray:
+    def curve(estimate: Estimate) -> FloatArray:
         return basis @ estimate.extra.spline_coefficients[span]
 
-    columns = {"tau": fit.tau, "term": smooth.label, "x": x, "estimate": (values := curve(fit._estimate))}
+    columns = {"tau": fit.tau, "term": smooth.label, "x": x, "estimate": (values := curve(fit.estimate))}
     if alpha is not None:
-        std_error = fit._uncertainty.std_error(curve)
-        margin = critical_value(fit.df_inference, alpha) * std_error
+        std_error = fit.uncertainty.std_error(curve)
+        margin = critical_value(fit.uncertainty.df, alpha) * std_error
         columns |= {"std_error": std_error, "conf_low": values - margin, "conf_high": values + margin}
     return pd.DataFrame(columns)
 
 
-def _terms(fit: Results, target: prediction.Target) -> pd.DataFrame:
-    estimate, rows, smooths = fit._estimate, target.rows, _smooths(fit)
+def _terms(fit: QuantileFit, target: prediction.Target) -> pd.DataFrame:
+    estimate, rows, smooths = fit.estimate, target.rows, _smooths(fit)
     names = [*fit.model.terms, *(smooth.label for smooth in smooths)]
     if rows is None or rows.splines is None:
         return pd.DataFrame(np.nan, target.index, names)
@@ -98,7 +98,7 @@ class _Curves(Reportable):
             raise InputError(f"n_points={n_points} is above the limit of {MAX_POINTS:,}.")
         if alpha is not None:
             check_number("alpha", alpha, 0, 1)
-            compute_errors(self._fits)
+            compute_uncertainty(self._fits)
         tables = [_curve(fit, *part, n_points, alpha) for fit in self._fits for part in chosen]
         return pd.concat(tables, ignore_index=True)
 
@@ -134,7 +134,7 @@ class AQMMResults(_Curves, Results):
     """The results of `aqmm` at one quantile. `params` holds the linear terms alone."""
 
     def _by_smooth(self, key: str) -> pd.Series:
-        labels = [smooth.label for smooth in _smooths(self)]
+        labels = [smooth.label for smooth in _smooths(self._fit)]
         return pd.Series(getattr(self._estimate.extra, key), labels, dtype=float, copy=True)
 
     @property
@@ -147,14 +147,16 @@ class AQMMResults(_Curves, Results):
         """The variance of each smooth's random coefficients, in the response's units; 0 means a line."""
         return self._by_smooth("smooth_variances")
 
-    def predict_terms(self, newdata: Any = None) -> pd.DataFrame:
+    def predict_terms(self, newdata: object = None) -> pd.DataFrame:
         """Return a column per linear term and per smooth; a row's sum is its prediction at level 0."""
-        return _terms(self, prediction.make_target(self.model, newdata, 0))
+        return _terms(self._fit, prediction.make_target(self.model, newdata, 0))
 
     def _extra_tables(self) -> list[Table]:
         rows = [
             [smooth.label, smooth.kind, str(smooth.k), f"{edf:.2f}", number(variance), number(variance**0.5)]
-            for smooth, edf, variance in zip(_smooths(self), self.edf, self.smooth_variances, strict=True)
+            for smooth, edf, variance in zip(
+                _smooths(self._fit), self.edf, self.smooth_variances, strict=True
+            )
         ]
         return (
             [Table("Smooth terms", ["", "Basis", "k", "edf", "Variance", "Std. dev."], rows)] if rows else []
@@ -162,7 +164,7 @@ class AQMMResults(_Curves, Results):
 
 
 @saveable
-class AQMMProcess(_Curves, QuantileProcess):
+class AQMMProcess(_Curves, QuantileProcess[AQMMResults]):
     """The results of `aqmm` at several quantiles."""
 
     @property
@@ -175,7 +177,7 @@ class AQMMProcess(_Curves, QuantileProcess):
         """The variances of the smooths, smooths by quantiles."""
         return self._side_by_side(attrgetter("smooth_variances"))
 
-    def predict_terms(self, newdata: Any = None) -> pd.DataFrame:
+    def predict_terms(self, newdata: object = None) -> pd.DataFrame:
         """Return `AQMMResults.predict_terms` of each quantile, with columns (tau, term)."""
         target = prediction.make_target(self.model, newdata, 0)
-        return self._side_by_side(lambda fit: _terms(fit, target))
+        return self._side_by_side(lambda fit: _terms(fit._fit, target))

@@ -7,21 +7,19 @@ from collections.abc import Callable, Hashable, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import numpy as np
 import pandas as pd
 
 from qmixed.control import check_number
-from qmixed.inference.wald import t_columns
+from qmixed.estimators.model import Model
 from qmixed.results import margins, plots, variances
-from qmixed.results.errors import compute_errors
-from qmixed.results.report import summarise
+from qmixed.results.prediction import Level
+from qmixed.results.report import Additions, summarise
+from qmixed.results.state import QuantileFit, compute_uncertainty
 from qmixed.results.summary import Summary
 from qmixed.saving import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from qmixed.results.fit import Results
 
 
 class Reportable(ABC):
@@ -29,8 +27,32 @@ class Reportable(ABC):
 
     @property
     @abstractmethod
-    def _fits(self) -> Sequence[Results]:
+    def _fits(self) -> Sequence[QuantileFit]:
         """The fit at each quantile."""
+
+    @abstractmethod
+    def _additions(self) -> list[Additions]:
+        """Return what the model adds to the summary of each quantile."""
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._fits[0].model
+
+    @property
+    def cov_type(self) -> str:
+        """How the standard errors are obtained."""
+        return self._fits[0].choice.cov_type
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.model.sample.y)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of independent groups; of rows, where there are none."""
+        return self.model.sample.n_groups
 
     @property
     def fit(self) -> NoReturn:
@@ -39,31 +61,31 @@ class Reportable(ABC):
             ".summary(). To fit again with other settings, call .model.fit(...)."
         )
 
-    def _stack(self, table: Callable[[Results], pd.DataFrame], alpha: float) -> pd.DataFrame:
+    def _stack(self, table: Callable[[QuantileFit], pd.DataFrame], alpha: float) -> pd.DataFrame:
         check_number("alpha", alpha, 0, 1)
-        compute_errors(self._fits)
+        compute_uncertainty(self._fits)
         tables = [table(fit) for fit in self._fits]
         return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the report, with ``1 - alpha`` intervals; see `as_text`, `as_html` and `as_latex`."""
         check_number("alpha", alpha, 0, 1)
-        compute_errors(self._fits)
-        return summarise(self._fits, alpha)
+        compute_uncertainty(self._fits)
+        return summarise(self._fits, self._additions(), alpha)
 
     def __repr__(self) -> str:
-        return summarise(self._fits, None).as_text()
+        return summarise(self._fits, self._additions(), None).as_text()
 
     def _repr_html_(self) -> str:
-        return summarise(self._fits, None).as_html()
+        return summarise(self._fits, self._additions(), None).as_html()
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the columns tau, term, estimate, std_error, statistic, p_value, conf_low, conf_high."""
 
-        def table(fit: Results) -> pd.DataFrame:
-            std_error = np.sqrt(np.diag(fit._cov))
-            tests = t_columns(fit._estimate.params, std_error, fit.df_inference, alpha)
-            return pd.DataFrame({"tau": fit.tau, "term": fit.model.param_names, **tests})
+        def table(fit: QuantileFit) -> pd.DataFrame:
+            tests = fit.tests(alpha).reset_index(names="term")
+            tests.insert(0, "tau", fit.tau)
+            return tests
 
         return self._stack(table, alpha)
 
@@ -107,17 +129,17 @@ class Reportable(ABC):
         return plots.centiles(self._fits, x, by, ax)
 
     def plot_groups(
-        self, x: Hashable | None = None, level: int = 1, groups: Sequence[Any] | None = None, ax: Any = None
+        self, x: Hashable | None = None, level: Level = 1, groups: Sequence[Any] | None = None, ax: Any = None
     ) -> Figure:
         """Plot a panel per group, with its data and its predictions at `level`; by default the first 36."""
         return plots.group_panels(self._fits, x, level, groups, ax)
 
-    def plot_ranef(self, alpha: float = 0.05, ax: Any = None) -> Figure:
-        """Plot the predicted random effects in order, with intervals; `ax` holds an axis per effect."""
-        return plots.caterpillar(self._fits, alpha, ax)
+    def plot_ranef(self, alpha: float = 0.05, ax: Any = None, factor: str | None = None) -> Figure:
+        """Plot the predicted random effects of a `factor` in order, with intervals; `ax` holds an axis each."""
+        return plots.caterpillar(self._fits, alpha, ax, factor)
 
     def plot_share_below(
-        self, x: Hashable | None = None, level: int = 1, bins: int = 8, ax: Any = None
+        self, x: Hashable | None = None, level: Level = 1, bins: int = 8, ax: Any = None
     ) -> Figure:
         """Plot the share of points below the fit along the column `x`; it should stay near tau."""
         return plots.share_below(self._fits, x, level, bins, ax)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from qmixed.exceptions import InferenceWarning, InputError, warn
+from qmixed.results.common import Reportable
+from qmixed.results.state import QuantileFit
 from qmixed.results.summary import Summary, Table, p_value
-
-if TYPE_CHECKING:
-    from qmixed.results.fit import Results
 
 _CAVEAT = (
     "The asymmetric Laplace law is only a working likelihood, so the chi-squared reference is a rough "
@@ -47,7 +46,7 @@ class LikelihoodRatio(NamedTuple):
         return self._summary().as_html()
 
 
-def _check_comparable(first: Results, second: Results) -> None:
+def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
     one, other = first.model.sample, second.model.sample
     if not (
         len(one.y) == len(other.y)
@@ -58,7 +57,7 @@ def _check_comparable(first: Results, second: Results) -> None:
             f"Likelihoods are comparable only on the same response, rows and weights, but these fits differ "
             f"({len(one.y)} and {len(other.y)} rows). Gaps in a covariate can drop rows from one fit only."
         )
-    kinds = [fit.model._likelihood_kind(fit._solver) for fit in (first, second)]
+    kinds = [fit.estimator.likelihood_kind for fit in (first, second)]
     if kinds[0] != kinds[1]:
         warn(
             f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of their gap "
@@ -67,7 +66,7 @@ def _check_comparable(first: Results, second: Results) -> None:
         )
 
 
-def _lies_within(small: Results, large: Results, part: str) -> bool:
+def _lies_within(small: QuantileFit, large: QuantileFit, part: str) -> bool:
     """Tell whether the columns of one fit's X or Z are spanned by the other's."""
     inner, outer = (fit.model.design.unsort(getattr(fit.model.sample, part)) for fit in (small, large))
     if not small.model.design.index.equals(large.model.design.index) or not inner.size:
@@ -78,16 +77,16 @@ def _lies_within(small: Results, large: Results, part: str) -> bool:
     return bool((np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0)).all())
 
 
-def likelihood_ratio(full: Results, restricted: Results) -> LikelihoodRatio:
+def likelihood_ratio(full: QuantileFit, restricted: QuantileFit) -> LikelihoodRatio:
     """Compare two nested fits at one quantile."""
-    if not hasattr(restricted, "_estimate") or abs(full.tau - restricted.tau) > 1e-9:
-        raise InputError("A likelihood ratio needs two single fits at the same quantile.")
-    statistic, df = 2 * (full.llf - restricted.llf), full.n_params - restricted.n_params
+    if abs(full.tau - restricted.tau) > 1e-9:
+        raise InputError("A likelihood ratio needs two fits at the same quantile.")
+    statistic, df = 2 * (full.llf - restricted.llf), full.estimate.n_params - restricted.estimate.n_params
     _check_comparable(full, restricted)
     if df < 1:
         raise InputError(
-            f"The restricted fit must have fewer parameters, but has {restricted.n_params} against "
-            f"{full.n_params}. Call full.compare_lr_test(restricted)."
+            f"The restricted fit must have fewer parameters, but has {restricted.estimate.n_params} against "
+            f"{full.estimate.n_params}. Call full.compare_lr_test(restricted)."
         )
     if not (_lies_within(restricted, full, "X") and _lies_within(restricted, full, "Z")):
         raise InputError(
@@ -114,15 +113,24 @@ def compare(*fits: Any, **named: Any) -> pd.DataFrame:
     DataFrame
         Indexed by name, with the columns tau, formula, n_params, llf, aic, bic, delta_aic and converged.
     """
-    if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) and not hasattr(fits[0], "_fits"):
+    if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) and not isinstance(fits[0], Reportable):
         named, fits = ({**fits[0], **named}, ()) if isinstance(fits[0], Mapping) else (named, tuple(fits[0]))
     labelled = {f"model {number}": fit for number, fit in enumerate(fits, 1)} | named
-    if not labelled or not all(hasattr(fit, "_fits") for fit in labelled.values()):
+    if not labelled or not all(isinstance(fit, Reportable) for fit in labelled.values()):
         raise InputError("compare needs one or more fitted models.")
     singles = [(name, single) for name, fit in labelled.items() for single in fit._fits]
     table = pd.DataFrame(
         [
-            (round(f.tau, 12), f.model.formula, f.n_params, f.llf, f.aic, f.bic, 0.0, f.converged)
+            (
+                round(f.tau, 12),
+                f.model.formula,
+                f.estimate.n_params,
+                f.llf,
+                f.aic,
+                f.bic,
+                0.0,
+                f.estimate.optimizer.converged,
+            )
             for _, f in singles
         ],
         pd.Index([name for name, _ in singles], name="model"),

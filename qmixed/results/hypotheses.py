@@ -15,6 +15,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from qmixed.exceptions import InputError
 from qmixed.inference.wald import t_columns, wald_statistic
 from qmixed.records import FloatArray
+from qmixed.results.state import QuantileFit
 from qmixed.results.summary import Summary, Table, p_value
 
 
@@ -38,7 +39,7 @@ class TTest(_Printable, ContrastResults):
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Summary:
         tests = pd.DataFrame(t_columns(self.effect, self.sd, self.df_denom, alpha))
         tests = tests.assign(statistic=np.ravel(self.tvalue), p_value=np.ravel(self.pvalue))
-        table = Table.of_tests("", xname or self.c_names, tests, self.df_denom, alpha)
+        table = Table.of_tests("", xname or self.c_names, tests, np.min(self.df_denom), alpha)
         return Summary(title or "Tests of linear constraints", [table])
 
 
@@ -105,12 +106,14 @@ def _spell(weights: FloatArray, target: float, names: Sequence[str]) -> str:
     return f"{' '.join(parts).removeprefix('+ ')} = {target + 0.0:g}"
 
 
-def t_test(given: Any, names: Sequence[str], params: FloatArray, cov: FloatArray, df: float) -> TTest:
+def t_test(fit: QuantileFit, given: object) -> TTest:
     """Test each constraint by itself."""
+    names = fit.model.param_names
     contrast, target = read_constraints(given, names)
-    effect, sd = contrast @ params, np.sqrt(((contrast @ cov) * contrast).sum(axis=1))
+    df = fit.uncertainty.df_of(lambda draw: contrast @ draw.params)
+    effect, sd = contrast @ fit.estimate.params, np.sqrt(((contrast @ fit.cov) * contrast).sum(axis=1))
     statistic = (effect - target) / sd
-    if np.isfinite(df):
+    if np.isfinite(df).any():
         test = TTest(t=statistic.squeeze(), effect=effect, sd=sd, df_denom=df)
     else:
         test = TTest(statistic=statistic.squeeze(), effect=effect, sd=sd, df_denom=df, distribution="norm")
@@ -121,7 +124,7 @@ def t_test(given: Any, names: Sequence[str], params: FloatArray, cov: FloatArray
 def wald_test(
     contrast: FloatArray, excess: FloatArray, cov: FloatArray, df: float, use_f: bool | None
 ) -> WaldTest:
-    """Test the constraints together: by F where the t law is in use, and otherwise by chi-squared."""
+    """Test the constraints together: by F where the t distribution is in use, and otherwise by chi-squared."""
     statistic, count = wald_statistic(contrast, excess, cov)
     if np.isfinite(df) if use_f is None else use_f:
         return WaldTest(F=statistic / count, df_num=count, df_denom=min(df, 1e12))
@@ -130,15 +133,21 @@ def wald_test(
     return test
 
 
-def term_tests(
-    terms: dict[str, tuple[int, int]], params: FloatArray, cov: FloatArray, df: float, use_f: bool | None
-) -> TermTests:
+def joint_test(
+    fit: QuantileFit, contrast: FloatArray, target: FloatArray | float, use_f: bool | None
+) -> WaldTest:
+    """Test constraints on the coefficients of one fit together."""
+    df = np.min(fit.uncertainty.df_of(lambda draw: contrast @ draw.params))
+    return wald_test(contrast, contrast @ fit.estimate.params - target, fit.cov, float(df), use_f)
+
+
+def term_tests(fit: QuantileFit, use_f: bool | None) -> TermTests:
     """Test that all the coefficients of each term are zero."""
-    identity = np.eye(len(params))
-    tests = [
-        wald_test(identity[start:stop], params[start:stop], cov, df, use_f) for start, stop in terms.values()
-    ]
+    terms, identity = fit.model.terms, np.eye(len(fit.cov))
+    use_f = bool(np.isfinite(fit.uncertainty.df)) if use_f is None else use_f
+    tests = [joint_test(fit, identity[start:stop], 0.0, use_f) for start, stop in terms.values()]
     rows = [(float(test.statistic), float(test.pvalue), test.df_num) for test in tests]
     table = pd.DataFrame(rows, list(terms), ["statistic", "pvalue", "df_constraint"])
-    law = "F" if (np.isfinite(df) and use_f is not False) or use_f else "chi2"
-    return TermTests(None, law, None, table=table.assign(df_denom=df) if law == "F" else table)
+    if use_f:
+        table["df_denom"] = [float(test.df_denom) for test in tests]
+    return TermTests(None, "F" if use_f else "chi2", None, table=table)

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from qmixed import laplace, threads
+from qmixed.estimators.lqmm import LQMMEstimator
 from qmixed.exceptions import UnavailableError, check_choice
 from qmixed.records import Effects, FloatArray, saveable
 from qmixed.results.fit import Results
+from qmixed.results.prediction import term_position
 from qmixed.results.summary import number
-from qmixed.solvers.exact.likelihood import conditional_effects
 from qmixed.solvers.exact.solver import ExactExtra
 from qmixed.solvers.grid.solver import GridExtra
 
@@ -38,26 +39,30 @@ class LQMMResults(Results):
         variance = float(self._estimate.cov_re[0, 0])
         return variance / (variance + self.resid_sd**2) if self._has_icc() else np.nan
 
-    def _predicted(self, kind: str) -> Effects:
+    def _predicted(self, kind: str, factor: str | None) -> Effects:
         check_choice("kind", kind, ("blp", "conditional"))
+        term, estimator = term_position(self.model, factor), self._fit.estimator
         if kind == "blp":
-            return self._effects
+            return self._fit.effects[term]
+        assert isinstance(estimator, LQMMEstimator)
         with threads.single_threaded_blas:
-            return conditional_effects(self.model.sample, self._estimate, effect_law=self._solver.effect_law)
+            return estimator.conditional_effects(self._estimate)
 
-    def ranef(self, kind: str = "blp") -> pd.DataFrame:
+    def ranef(self, kind: str = "blp", factor: str | None = None) -> pd.DataFrame:  # type: ignore[override]
         """Return the random effects, a row per group.
 
         Parameters
         ----------
         kind : {"blp", "conditional"}
             The best linear predictor, which R gives and predictions use, or the mean given the group's data.
+        factor : str, optional
+            The grouping factor, of which this model has one.
         """
-        return self._by_group(self._predicted(kind).mean)
+        return self._by_level(0, self._predicted(kind, factor).mean)
 
-    def ranef_sd(self, kind: str = "blp") -> pd.DataFrame:
+    def ranef_sd(self, kind: str = "blp", factor: str | None = None) -> pd.DataFrame:  # type: ignore[override]
         """Return the standard deviations that go with ``ranef(kind)``, with the parameters taken as known."""
-        return self._by_group(self._predicted(kind).sd)
+        return self._by_level(0, self._predicted(kind, factor).sd)
 
     def _extra_facts(self) -> list[tuple[str, str]]:
         facts = [("Residual SD", number(self.resid_sd))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from itertools import combinations
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,9 @@ from qmixed.design.frame import Design
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.uncertainty import Statistic
 from qmixed.inference.wald import t_columns
+from qmixed.records import Estimate, FloatArray
 from qmixed.results import prediction
-
-if TYPE_CHECKING:
-    from qmixed.results.fit import Results
+from qmixed.results.state import QuantileFit
 
 MAX_GRID_ROWS = 1_000_000
 At = Mapping[Hashable, Any]
@@ -34,7 +33,7 @@ def typical_values(design: Design, name: Hashable) -> list[Any]:
     return encode_levels(column)[1].tolist() if design.is_factor(name) else [column.mean()]
 
 
-def adjusted(fit: Results, at: At | None) -> tuple[pd.DataFrame, Statistic]:
+def adjusted(fit: QuantileFit, at: At | None) -> tuple[pd.DataFrame, Statistic]:
     """Return the grid of `at`, and the function of an estimate that gives its adjusted predictions."""
     design = fit.model.design
     if at is not None and not isinstance(at, Mapping):
@@ -58,30 +57,30 @@ def adjusted(fit: Results, at: At | None) -> tuple[pd.DataFrame, Statistic]:
     )
     target = prediction.make_target(fit.model, grid, 0)
 
-    def statistic(estimate: Any) -> Any:
-        values = target.spread(prediction.evaluate(fit.model, estimate, target, None))
+    def statistic(estimate: Estimate) -> FloatArray:
+        values = target.spread(prediction.evaluate(fit.model, estimate, target))
         return values.reshape(n_points, -1).mean(axis=1)
 
     return grid.iloc[:: n_rows // n_points][list(chosen)].reset_index(drop=True), statistic
 
 
-def _beside(fit: Results, points: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+def _beside(fit: QuantileFit, points: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     return pd.concat([pd.DataFrame({"tau": fit.tau}, points.index), points, pd.DataFrame(columns)], axis=1)
 
 
-def adjusted_predictions(fit: Results, at: At | None, alpha: float) -> pd.DataFrame:
+def adjusted_predictions(fit: QuantileFit, at: At | None, alpha: float) -> pd.DataFrame:
     """Tabulate the adjusted predictions, with intervals."""
     points, statistic = adjusted(fit, at)
     tests = t_columns(
-        statistic(fit._estimate), fit._uncertainty.std_error(statistic), fit.df_inference, alpha
+        statistic(fit.estimate), fit.uncertainty.std_error(statistic), fit.uncertainty.df_of(statistic), alpha
     )
-    limits = {
-        name: fit.model._to_response(tests[name], fit.tau) for name in ("estimate", "conf_low", "conf_high")
-    }
+    limits = {name: fit.to_response(tests[name]) for name in ("estimate", "conf_low", "conf_high")}
     return _beside(fit, points, {"estimate": None, "std_error": tests["std_error"]} | limits)
 
 
-def pairwise(fit: Results, factor: Hashable, at: At | None, alpha: float, adjust: str | None) -> pd.DataFrame:
+def pairwise(
+    fit: QuantileFit, factor: Hashable, at: At | None, alpha: float, adjust: str | None
+) -> pd.DataFrame:
     """Tabulate each later level minus each earlier one, at every point of `at`."""
     design, others = fit.model.design, dict(at or {})
     if adjust is not None:
@@ -95,13 +94,16 @@ def pairwise(fit: Results, factor: Hashable, at: At | None, alpha: float, adjust
     points, statistic = adjusted(fit, others | {factor: levels})
     earlier, later = np.array(list(combinations(range(len(levels)), 2))).T
 
-    def differences(estimate: Any) -> Any:
+    def differences(estimate: Estimate) -> FloatArray:
         values = statistic(estimate).reshape(-1, len(levels))
         return (values[:, later] - values[:, earlier]).ravel()
 
     family = len(later) if adjust else 1
     tests = t_columns(
-        differences(fit._estimate), fit._uncertainty.std_error(differences), fit.df_inference, alpha / family
+        differences(fit.estimate),
+        fit.uncertainty.std_error(differences),
+        fit.uncertainty.df_of(differences),
+        alpha / family,
     )
     tests["p_value"] = np.minimum(tests["p_value"] * family, 1)
     starts = np.repeat(np.arange(0, len(points), len(levels)), len(later))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed import covariance
+from qmixed.estimators.nonlinear import NLQMMEstimator
 from qmixed.records import saveable
 from qmixed.results import figures
 from qmixed.results.fit import Results
@@ -39,7 +40,7 @@ class NLQMMResults(Results):
         coefficients, omega, and the approximate log-likelihood that the stopping rule watches.
         """
         details, names = self.optimizer.details, self.model.param_names
-        if self._solver.method == "laplace":
+        if self.optimizer.method == "laplace":
             values = np.column_stack([details["params"], details["omega"], details["loglik"]])
             labels, first = [*names, "omega", "Laplace log-likelihood"], 1
         else:
@@ -49,8 +50,9 @@ class NLQMMResults(Results):
         )
 
     def _variance_labels(self) -> list[str]:
-        names, labels = self.model.effect_names, []
-        for matrix in covariance.basis(self._solver.structure, len(names)):
+        names, labels, estimator = self.model.effect_names, [], self._fit.estimator
+        assert isinstance(estimator, NLQMMEstimator)
+        for matrix in covariance.basis(estimator.solver.structure, len(names)):
             a, b = np.nonzero(np.triu(matrix))
             shown = "" if len(a) > 1 else f"({', '.join(dict.fromkeys([names[a[0]], names[b[0]]]))})"
             labels.append(("var" if a[0] == b[0] else "cov") + shown)
@@ -68,15 +70,15 @@ class NLQMMResults(Results):
 
 
 @saveable
-class NLQMMProcess(QuantileProcess):
+class NLQMMProcess(QuantileProcess[NLQMMResults]):
     """The results of `nlqmm` at several quantiles."""
 
     def plot_trace(self, ax: Any = None) -> Figure:
         """Plot the path of each quantile's search; see `NLQMMResults.plot_trace`."""
-        return _plot_traces(self._fits, ax)
+        return _plot_traces(self._members, ax)
 
 
-def _plot_traces(fits: Sequence[Any], ax: Any) -> Any:
+def _plot_traces(fits: Sequence[NLQMMResults], ax: Any) -> Any:
     traces = [fit.trace for fit in fits]
     figure, axes = figures.panels(traces[0].shape[1], ax, size=(3.0, 2.2), per_row=4)
     burn_in = fits[0].optimizer.details.get("burn_in")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from qmixed.design.frame import Design
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.wald import critical_value
 from qmixed.records import FloatArray
-from qmixed.results import margins
+from qmixed.results import margins, prediction
 from qmixed.results.figures import (
     LITERAL,
     POINT_COLOUR,
@@ -25,9 +25,7 @@ from qmixed.results.figures import (
     quantile_legend,
     quantile_style,
 )
-
-if TYPE_CHECKING:
-    from qmixed.results.fit import Results
+from qmixed.results.state import QuantileFit
 
 _MAX_POINTS = 20_000
 _DEFAULT_PANELS = 36
@@ -68,7 +66,7 @@ def _default_covariate(design: Design, codes: Any) -> Hashable:
     return (varying or numeric or names)[0]
 
 
-def _data(fit: Results, x: Hashable | None) -> tuple[_Abscissa, FloatArray, Any]:
+def _data(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, Any]:
     """Return the abscissa, the response and the group codes, in the caller's order."""
     design, sample = fit.model.design, fit.model.sample
     codes = design.unsort(sample.group_codes)
@@ -85,12 +83,12 @@ def _scatter(axis: Any, x: FloatArray, y: FloatArray) -> None:
     axis.scatter(x[shown], y[shown], size, colour, alpha=opacity, linewidths=0, zorder=3 if few else 1)
 
 
-def _ascending(fits: Sequence[Results]) -> list[Results]:
+def _ascending(fits: Sequence[QuantileFit]) -> list[QuantileFit]:
     return sorted(fits, key=lambda fit: fit.tau)
 
 
 def coefficients(
-    fits: Sequence[Results],
+    fits: Sequence[QuantileFit],
     tidy: Callable[[float], pd.DataFrame],
     terms: Sequence[str] | str | None,
     alpha: float,
@@ -121,7 +119,7 @@ def coefficients(
     return figure
 
 
-def centiles(fits: Sequence[Results], x: Hashable | None, by: Hashable | None, ax: Any) -> Any:
+def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Any) -> Any:
     design = fits[0].model.design
     abscissa, y, _ = _data(fits[0], x)
     codes, levels = (np.zeros(len(y)), [None]) if by is None else encode_levels(design.column(by))
@@ -137,7 +135,7 @@ def centiles(fits: Sequence[Results], x: Hashable | None, by: Hashable | None, a
         at = ({} if by is None else {by: level}) | {abscissa.name: abscissa.levels or line}
         curve = margins.adjusted(fits[0], at)[1]
         for position, fit in enumerate(_ascending(fits)):
-            values = fit.model._to_response(curve(fit._estimate), fit.tau)
+            values = fit.to_response(curve(fit.estimate))
             axis.plot(
                 line,
                 values,
@@ -152,7 +150,11 @@ def centiles(fits: Sequence[Results], x: Hashable | None, by: Hashable | None, a
 
 
 def group_panels(
-    fits: Sequence[Results], x: Hashable | None, level: int, groups: Sequence[Any] | None, ax: Any
+    fits: Sequence[QuantileFit],
+    x: Hashable | None,
+    level: prediction.Level,
+    groups: Sequence[Any] | None,
+    ax: Any,
 ) -> Any:
     design = fits[0].model.design
     if design.group_name is None:
@@ -166,7 +168,8 @@ def group_panels(
             raise InputError(
                 f"groups must list groups of the fit, which has no {listing(wanted[chosen < 0])}."
             )
-    predicted = [(fit.tau, fit.predict(level=level).to_numpy()) for fit in _ascending(fits)]
+    target = prediction.make_target(fits[0].model, None, level)
+    predicted = [(fit.tau, prediction.predict(fit, target)) for fit in _ascending(fits)]
     figure, axes = panels(len(chosen), ax, (1.75, 1.75), per_row=6, share=True)
     for axis, code in zip(axes, chosen, strict=True):
         rows = np.flatnonzero(codes == code)
@@ -189,10 +192,11 @@ def group_panels(
     return figure
 
 
-def caterpillar(fits: Sequence[Results], alpha: float, ax: Any) -> Any:
-    fits = _ascending(fits)
-    names, design = fits[0].model.effect_names, fits[0].model.design
-    order = np.argsort(fits[len(fits) // 2]._effects.mean[:, 0], kind="stable")
+def caterpillar(fits: Sequence[QuantileFit], alpha: float, ax: Any, factor: Hashable | None) -> Any:
+    fits, which = _ascending(fits), prediction.term_position(fits[0].model, factor)
+    term = fits[0].model.random_terms[which]
+    names = term.names
+    order = np.argsort(fits[len(fits) // 2].effects[which].mean[:, 0], kind="stable")
     named, width = len(order) <= _MAX_NAMED_GROUPS, critical_value(np.inf, alpha)
     figure, axes = panels(len(names), ax, per_row=4, share=False)
     if ax is None and named:
@@ -200,7 +204,7 @@ def caterpillar(fits: Sequence[Results], alpha: float, ax: Any) -> Any:
     for a, (axis, name) in enumerate(zip(axes, names, strict=True)):
         for position, fit in enumerate(fits):
             rows = np.arange(len(order)) + 0.7 * ((position + 0.5) / len(fits) - 0.5)
-            mean, margin = fit._effects.mean[order, a], width * fit._effects.sd[order, a]
+            mean, margin = fit.effects[which].mean[order, a], width * fit.effects[which].sd[order, a]
             style = quantile_style(position, fit.tau) | {"linestyle": ""}
             axis.hlines(
                 rows, mean - margin, mean + margin, style["color"], linewidth=1, alpha=0.6 if named else 0.2
@@ -209,24 +213,26 @@ def caterpillar(fits: Sequence[Results], alpha: float, ax: Any) -> Any:
         axis.axvline(fits[0].model.null_effect, color=POINT_COLOUR, linewidth=0.8)
         if named:
             axis.set_yticks(
-                range(len(order)), list(map(str, design.group_labels[order])), fontsize="small", **LITERAL
+                range(len(order)), list(map(str, term.labels[order])), fontsize="small", **LITERAL
             )
         label_axes(axis, title=name)
     label_panels(
-        axes, f"Effect, {100 * (1 - alpha):g}% interval", f"{design.group_name}{'' if named else ' (rank)'}"
+        axes, f"Effect, {100 * (1 - alpha):g}% interval", f"{term.factor}{'' if named else ' (rank)'}"
     )
     if len(fits) > 1:
         quantile_legend(figure, axes, ax is None)
     return figure
 
 
-def share_below(fits: Sequence[Results], x: Hashable | None, level: int, bins: int, ax: Any) -> Any:
+def share_below(
+    fits: Sequence[QuantileFit], x: Hashable | None, level: prediction.Level, bins: int, ax: Any
+) -> Any:
     check_count("bins", bins)
     abscissa = _data(fits[0], x)[0]
     positions = abscissa.positions
     distinct = abscissa.levels is not None or len(np.unique(positions)) <= bins
     cells = positions if distinct else pd.qcut(positions, bins, labels=False, duplicates="drop")
-    residuals = [(fit.tau, fit.residuals(level).to_numpy()) for fit in _ascending(fits)]
+    residuals = [(fit.tau, prediction.residuals(fit, level).to_numpy()) for fit in _ascending(fits)]
     figure, (axis,) = panels(1, ax)
     for position, (tau, values) in enumerate(residuals):
         grouped = pd.DataFrame({"x": positions, "below": values < 0}).groupby(cells)

@@ -5,27 +5,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.parallel import leaves_process
-from qmixed.inference.uncertainty import joint_cov_params
 from qmixed.inference.wald import t_columns
-from qmixed.records import DEFAULT_SEED, FloatArray, saveable
+from qmixed.records import DEFAULT_SEED, saveable
 from qmixed.results import prediction
 from qmixed.results.bootstrap import Bootstrap
 from qmixed.results.common import Reportable
-from qmixed.results.errors import compute_errors
 from qmixed.results.fit import Results
-from qmixed.results.protocol import Model
+from qmixed.results.prediction import Level
+from qmixed.results.report import Additions
+from qmixed.results.state import QuantileFit, compute_uncertainty, joint_covariance
 
 if TYPE_CHECKING:
     from qmixed.results.hypotheses import WaldTest
 
 TAU_TOLERANCE = 1e-9
+R = TypeVar("R", bound=Results, covariant=True)
 
 
 class _NotFitted(KeyError, InputError):
@@ -36,28 +37,31 @@ class _NotFitted(KeyError, InputError):
 def _per_quantile(name: str, needs_errors: bool = False) -> Any:
     def collect(process: QuantileProcess) -> Any:
         if needs_errors:
-            compute_errors(process._fits)
+            compute_uncertainty(process._fits)
         return process._side_by_side(lambda fit: getattr(fit, name))
 
     return property(collect, doc=f"`{name}` of each quantile, side by side.")
 
 
 @saveable
-class QuantileProcess(Reportable, Mapping[float, Results]):
+class QuantileProcess(Reportable, Mapping[float, R]):
     """A mapping from tau to `Results`, in the order asked for. All quantiles share the same resamples."""
 
-    _members: tuple[Results, ...]
+    _members: tuple[R, ...]
 
-    def __init__(self, fits: Sequence[Results]) -> None:
+    def __init__(self, fits: Sequence[R]) -> None:
         self._members = tuple(fits)
 
     @property
-    def _fits(self) -> Sequence[Results]:
-        return self._members
+    def _fits(self) -> Sequence[QuantileFit]:
+        return [member._fit for member in self._members]
 
-    def __getitem__(self, tau: float) -> Results:
+    def _additions(self) -> list[Additions]:
+        return [added for member in self._members for added in member._additions()]
+
+    def __getitem__(self, tau: float) -> R:
         if isinstance(tau, Real):
-            nearest = min(self._fits, key=lambda fit: abs(fit.tau - tau))
+            nearest = min(self._members, key=lambda fit: abs(fit.tau - tau))
             if abs(nearest.tau - tau) <= (1e-7 if isinstance(tau, np.float32) else TAU_TOLERANCE):
                 return nearest
         raise _NotFitted(
@@ -71,27 +75,17 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
         return len(self._fits)
 
     @property
-    def model(self) -> Model:
-        """The model that was fitted."""
-        return self._fits[0].model
-
-    @property
     def taus(self) -> list[float]:
         """The quantiles."""
         return list(self)
 
     @property
-    def cov_type(self) -> str:
-        """How the standard errors are obtained."""
-        return self._fits[0].cov_type
-
-    @property
     def converged(self) -> bool:
         """Whether every quantile converged."""
-        return all(fit.converged for fit in self._fits)
+        return all(fit.converged for fit in self._members)
 
-    def _side_by_side(self, value: Callable[[Results], Any]) -> Any:
-        values, taus = [value(fit) for fit in self._fits], pd.Index(self.taus, name="tau")
+    def _side_by_side(self, value: Callable[[R], Any]) -> Any:
+        values, taus = [value(fit) for fit in self._members], pd.Index(self.taus, name="tau")
         if isinstance(values[0], pd.Series):
             return pd.DataFrame(np.column_stack(values), values[0].index, taus)
         return (
@@ -113,15 +107,15 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
     tvalues = _per_quantile("tvalues", needs_errors=True)
     pvalues = _per_quantile("pvalues", needs_errors=True)
 
-    def ranef(self) -> pd.DataFrame:
+    def ranef(self, factor: str | None = None) -> pd.DataFrame:
         """Return the predicted random effects, with columns (tau, effect)."""
-        return self._side_by_side(lambda fit: fit.ranef())
+        return self._side_by_side(lambda fit: fit.ranef(factor=factor))
 
-    def with_inference(self, cov_type: str, **options: Any) -> Self:
+    def with_inference(self, cov_type: str, **options: object) -> Self:
         """Return the same fits with standard errors of another kind; see `Results.with_inference`."""
-        chosen = type(self)([fit._choosing(cov_type, options) for fit in self._fits])
+        chosen = type(self)([type(fit)(fit._fit.choosing(cov_type, options)) for fit in self._members])
         if leaves_process():
-            compute_errors(chosen._fits)
+            compute_uncertainty(chosen._fits)
         return chosen
 
     def bootstrap(
@@ -129,11 +123,11 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
     ) -> dict[float, Bootstrap]:
         """Return the bootstrap of each quantile, all on the same resamples."""
         chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs)
-        compute_errors(chosen._fits)
-        return {tau: Bootstrap(fit) for tau, fit in chosen.items()}
+        compute_uncertainty(chosen._fits)
+        return {tau: Bootstrap(fit._fit, fit.summary) for tau, fit in chosen.items()}
 
     def predict(
-        self, newdata: Any = None, level: int = 0, new_groups: str = "raise", rearrange: bool = False
+        self, newdata: object = None, level: Level = 0, new_groups: str = "raise", rearrange: bool = False
     ) -> pd.DataFrame:
         """Predict a column per quantile, as `Results.predict` does.
 
@@ -147,26 +141,26 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
 
     def predict_interval(
         self,
-        newdata: Any = None,
-        level: int = 0,
+        newdata: object = None,
+        level: Level = 0,
         alpha: float = 0.05,
         new_groups: str = "raise",
         method: str = "t",
     ) -> pd.DataFrame:
         """Return `Results.predict_interval` of each quantile, with columns (tau, quantity)."""
         target = prediction.make_target(self.model, newdata, level, new_groups)
-        compute_errors(self._fits)
-        return self._side_by_side(lambda fit: prediction.interval(fit, target, alpha, method))
+        compute_uncertainty(self._fits)
+        return self._side_by_side(lambda fit: prediction.interval(fit._fit, target, alpha, method))
 
-    def residuals(self, level: int = 0, newdata: Any = None, new_groups: str = "raise") -> pd.DataFrame:
+    def residuals(self, level: Level = 0, newdata: object = None, new_groups: str = "raise") -> pd.DataFrame:
         """Return a column of residuals per quantile."""
         return self._side_by_side(lambda fit: fit.residuals(level, newdata, new_groups))
 
-    def check_loss(self, newdata: Any = None, level: int = 0, new_groups: str = "raise") -> pd.Series:
+    def check_loss(self, newdata: object = None, level: Level = 0, new_groups: str = "raise") -> pd.Series:
         """Return the mean check loss of each quantile."""
         return self._side_by_side(lambda fit: fit.check_loss(newdata, level, new_groups))
 
-    def crossings(self, newdata: Any = None, level: int = 0, new_groups: str = "raise") -> pd.DataFrame:
+    def crossings(self, newdata: object = None, level: Level = 0, new_groups: str = "raise") -> pd.DataFrame:
         """List where a quantile is predicted above the next: a row, with its index, per crossing."""
         predicted = self.predict(newdata, level, new_groups).sort_index(axis=1)
         excess = -np.diff(predicted.to_numpy(), axis=1)
@@ -177,17 +171,12 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
             predicted.index[rows],
         )
 
-    @staticmethod
-    def _joint(fits: Sequence[Results]) -> tuple[FloatArray, FloatArray, float]:
-        compute_errors(fits)
-        cov, df = joint_cov_params([fit._uncertainty for fit in fits])
-        return np.concatenate([fit._estimate.params for fit in fits]), cov, df
-
     def difference(self, tau_a: float, tau_b: float, alpha: float = 0.05) -> pd.DataFrame:
         """Test each coefficient at `tau_a` minus the same at `tau_b`; a tidy table indexed by term."""
         if self[tau_a] is self[tau_b]:
             raise InputError("difference needs two different quantiles.")
-        params, cov, df = self._joint([self[tau_a], self[tau_b]])
+        fits = self[tau_a]._fit, self[tau_b]._fit
+        params, (cov, df) = np.concatenate([fit.estimate.params for fit in fits]), joint_covariance(fits)
         contrast = np.kron([1.0, -1.0], np.eye(len(params) // 2))
         tests = t_columns(
             contrast @ params, np.sqrt(np.maximum(np.diag(contrast @ cov @ contrast.T), 0)), df, alpha
@@ -209,10 +198,11 @@ class QuantileProcess(Reportable, Mapping[float, Results]):
             check_choice("terms", term, spans)
         if len(self) < 2 or not terms:
             raise InputError("A test of equal slopes needs at least two quantiles and one slope.")
-        params, cov, df = self._joint(self._fits)
-        slopes = np.eye(len(names))[sorted({column for term in terms for column in range(*spans[term])})]
+        params = np.concatenate([fit.estimate.params for fit in self._fits])
+        cov, df = joint_covariance(self._fits)
+        tested = sorted({column for term in terms for column in range(*spans[term])})
         steps = np.array([later - earlier for earlier, later in pairwise(np.eye(len(self)))])
-        contrast = np.kron(steps, slopes)
-        return hypotheses.wald_test(contrast, contrast @ params, cov, df, use_f)
+        contrast = np.kron(steps, np.eye(len(names))[tested])
+        return hypotheses.wald_test(contrast, contrast @ params, cov, float(df[tested].min()), use_f)
 
     plot = Reportable.plot_coefficients

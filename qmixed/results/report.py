@@ -2,58 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qmixed.covariance import correlation
+from qmixed.estimators.model import Facts, RandomTerm
 from qmixed.records import Note
+from qmixed.results.state import QuantileFit, merge_notes
 from qmixed.results.summary import Summary, Table, number
 
-if TYPE_CHECKING:
-    from qmixed.results.fit import Results
+
+class Additions(NamedTuple):
+    """What a model adds to the summary of one quantile."""
+
+    facts: Facts
+    tables: list[Table]
 
 
-def merge_notes(notes_by_tau: Iterable[tuple[float, Iterable[Note]]]) -> list[Note]:
-    """Say each note once, with the quantiles that it concerns."""
-    taus: dict[Note, list[str]] = {}
-    for tau, notes in notes_by_tau:
-        for note in notes:
-            taus.setdefault(note, []).append(f"{tau:g}")
-    return [
-        Note(f"At tau = {', '.join(where)}: {note.message}", note.category) for note, where in taus.items()
-    ]
-
-
-def _model_facts(fit: Results) -> list[tuple[str, str]]:
-    design, sizes = fit.model.design, fit.model.sample.group_sizes
+def _model_facts(fit: QuantileFit) -> Facts:
+    design = fit.model.design
     dropped = f" ({design.n_missing} dropped for missing values)" if design.n_missing else ""
-    facts = [*fit.model._describe(fit._solver), ("Observations", f"{fit.nobs}{dropped}")]
-    if design.group_name is not None:
+    facts = [
+        *fit.model._describe(),
+        *fit.estimator.describe(),
+        ("Observations", f"{len(fit.model.sample.y)}{dropped}"),
+    ]
+    groupings = {term.factor: np.bincount(term.codes) for term in fit.model.random_terms}
+    if not groupings and design.group_name is not None:
+        groupings[design.group_name] = fit.model.sample.group_sizes
+    for name, sizes in groupings.items():
         rows = f"{sizes.min()}" if sizes.min() == sizes.max() else f"{sizes.min()} to {sizes.max()}"
-        facts.append(("Groups", f"{fit.n_groups} ({design.group_name}), of {rows} rows"))
+        facts.append(("Groups", f"{len(sizes)} ({name}), of {rows} rows"))
     if design.weights_name is not None:
         facts.append(("Weights", str(design.weights_name)))
     return facts
 
 
-def _fit_facts(fit: Results) -> list[tuple[str, str]]:
-    record = fit.optimizer
+def _fit_facts(fit: QuantileFit) -> Facts:
+    record = fit.estimate.optimizer
     rounds = f"{record.iterations} iteration{'s' * (record.iterations != 1)}"
     facts = [
         ("Quantile", f"{fit.tau:g}"),
-        ("Converged", f"{'yes' if fit.converged else 'NO'}, after {rounds}"),
+        ("Converged", f"{'yes' if record.converged else 'NO'}, after {rounds}"),
     ]
-    if fit._estimate.llf is not None:
+    if fit.estimate.llf is not None:
         facts += [("Log-likelihood", f"{fit.llf:.2f}"), ("AIC", f"{fit.aic:.2f}"), ("BIC", f"{fit.bic:.2f}")]
-    if np.isfinite(fit._estimate.scale):
-        facts.append(("Scale", number(fit.scale)))
-    return [*facts, *fit._extra_facts()]
+    if np.isfinite(fit.estimate.scale):
+        facts.append(("Scale", number(fit.estimate.scale)))
+    return facts
 
 
-def _effects_table(fit: Results) -> Table:
-    names, cov = fit.model.effect_names, fit._estimate.cov_re
+def _effects_table(fit: QuantileFit, term: RandomTerm, title: str) -> Table:
+    names, cov = term.names, fit.estimate.cov_re[term.columns, term.columns]
     correlated = names[:-1] if np.any(cov[np.triu_indices(len(cov), 1)]) else []
     correlations = correlation(cov)
     rows = [
@@ -64,42 +67,50 @@ def _effects_table(fit: Results) -> Table:
         ]
         for a, name in enumerate(names)
     ]
-    return Table(
-        "Random effects", ["", "Variance", "Std. dev.", *(f"Corr. {name}" for name in correlated)], rows
-    )
+    return Table(title, ["", "Variance", "Std. dev.", *(f"Corr. {name}" for name in correlated)], rows)
 
 
-def _estimate_tables(fit: Results, alpha: float | None) -> list[Table]:
+def _estimate_tables(fit: QuantileFit, alpha: float | None) -> list[Table]:
     title = "Fixed effects" if fit.model.effect_names else "Coefficients"
     if alpha is None:
-        coefficients = Table.of_frame(title, fit.params.to_frame("Estimate"))
+        coefficients = Table.of_frame(
+            title, pd.DataFrame({"Estimate": fit.estimate.params}, fit.model.param_names)
+        )
     else:
-        coefficients = Table.of_tests(title, fit.model.param_names, fit.tidy(alpha), fit.df_inference, alpha)
-    return [coefficients, *([_effects_table(fit)] if fit.model.effect_names else []), *fit._extra_tables()]
+        coefficients = Table.of_tests(
+            title, fit.model.param_names, fit.tests(alpha), fit.uncertainty.df, alpha
+        )
+    terms = fit.model.random_terms
+    return [
+        coefficients,
+        *(
+            _effects_table(fit, term, "Random effects" + f" of {term.factor}" * (len(terms) > 1))
+            for term in terms
+        ),
+    ]
 
 
-def _inference_note(fit: Results) -> Note:
-    df = fit.df_inference
+def _inference_note(fit: QuantileFit) -> Note:
+    df = fit.uncertainty.df
     law = f"t with {round(df, 1):g} degrees of freedom" if np.isfinite(df) else "the normal law"
-    return Note(
-        f"Standard errors: {fit._uncertainty.description.rstrip('.')}. Tests and intervals use {law}."
-    )
+    return Note(f"Standard errors: {fit.uncertainty.description.rstrip('.')}. Tests and intervals use {law}.")
 
 
-def summarise(fits: Sequence[Results], alpha: float | None) -> Summary:
+def summarise(fits: Sequence[QuantileFit], additions: Sequence[Additions], alpha: float | None) -> Summary:
     """Lay out the fits of one model.
 
     With `alpha` None there are no standard errors, so nothing is computed.
     """
     first, several = fits[0], len(fits) > 1
     tables = [Table("", [], _model_facts(first))] if several else []
-    for fit in fits:
+    for fit, added in zip(fits, additions, strict=True):
         tables += [
-            Table("", [], ([] if several else _model_facts(fit)) + _fit_facts(fit)),
+            Table("", [], ([] if several else _model_facts(fit)) + _fit_facts(fit) + added.facts),
             *_estimate_tables(fit, alpha),
+            *added.tables,
         ]
     own = [
-        [*([] if alpha is None else [_inference_note(fit), *fit._uncertainty.notes]), *fit._notes]
+        [*([] if alpha is None else [_inference_note(fit), *fit.uncertainty.notes]), *fit.notes]
         for fit in fits
     ]
     common = [note for note in own[0] if all(note in notes for notes in own)]

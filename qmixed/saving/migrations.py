@@ -49,11 +49,25 @@ def _name_extra(estimate: Stored) -> None:
     )
 
 
+def _give_estimator(results: Stored) -> None:
+    """Move what the results held into a `QuantileFit`, and join the model and the solver as its estimator."""
+    old = {name.removeprefix("_"): value for name, value in results.fields.items()}
+    model, solver = old.pop("model"), old.pop("solver")
+    name = {"GLQMMSolver": "PanelEstimator", "NLQMMSolver": "SAEMEstimator"}.get(
+        solver.name, solver.name.replace("Solver", "Estimator")
+    )
+    if solver.name == "NLQMMSolver" and solver.fields["method"] == "laplace":
+        name = "LaplaceEstimator"
+    old["estimator"] = Stored(name, {"model": model, "solver": solver})
+    results.fields = {"_fit": Stored("QuantileFit", old)}
+
+
 #: For each version, the steps that lead to it from the one before, in order.
 STEPS: dict[int, list[Step]] = {
     2: [
         Step("Rows", _name_row_columns),
         Step("Estimate", _name_extra),
+        Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
         add("Design", factors=()),
     ],
 }

@@ -1,4 +1,4 @@
-"""Checks of arguments and of estimates that all models share."""
+"""Reading the arguments that all models share."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -11,13 +11,11 @@ from qmixed import covariance
 from qmixed.control import check_number
 from qmixed.design.columns import is_vector, listing
 from qmixed.exceptions import InputError, suggestion
-from qmixed.records import Estimate, FloatArray, Note, Sample, StartValues
+from qmixed.records import FloatArray, StartValues
+from qmixed.results.fit import Results
 from qmixed.results.process import TAU_TOLERANCE
 
 MAX_QUANTILES = 1000
-_POINT_MASS = 0.15
-# In multiples of a negligible variance: a thousand times that of the errors.
-_OVERWHELMING = 1e7
 
 
 def read_quantiles(tau: Any) -> list[float]:
@@ -96,7 +94,7 @@ def read_start(
     """
     if start is None:
         return {}
-    if hasattr(start, "_estimate"):
+    if isinstance(start, Results):
         earlier, start = (
             start,
             {"params": {n: v for n, v in start.params.items() if defaults is None or n in param_names}},
@@ -117,51 +115,3 @@ def read_start(
     if given:
         found["params"] = read_params(given.get("params", given), param_names, "start", defaults)
     return found
-
-
-def point_mass_notes(y: FloatArray, tau: float) -> list[Note]:
-    """Warn when the response's own tau-quantile is a value that many rows share."""
-    rank = min(int(tau * len(y)), len(y) - 1)
-    value = np.partition(y, rank)[rank]
-    count = np.count_nonzero(y == value)
-    if count < max(_POINT_MASS * len(y), 10):
-        return []
-    message = (
-        f"The quantile sits on a point mass: {count / len(y):.0%} of the responses are tied at {value:g}. "
-        "The scale and the standard errors can collapse. Choose a quantile beyond the ties or, for counts, "
-        "use lqm_counts."
-    )
-    return [Note(message, "TiesWarning")]
-
-
-def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatArray) -> list[Note]:
-    """Warn of variances below `negligible`, shape (q,), and of correlations at one."""
-    vanished = np.diag(estimate.cov_re) <= negligible
-    notes = []
-    if vanished.any():
-        message = f"The variance of the random {listing(np.array(names)[vanished])} is estimated at zero."
-        notes.append(Note(f"{message} The fit is that of the model without it.", "BoundaryWarning"))
-    tight = (
-        (np.abs(np.tril(covariance.correlation(estimate.cov_re), -1)) > 0.999)
-        & ~vanished
-        & ~vanished[:, None]
-    )
-    for a, b in zip(*np.nonzero(tight), strict=True):
-        message = (
-            f"The correlation of the random {names[b]!r} and {names[a]!r} is estimated at plus or minus one."
-        )
-        notes.append(Note(f"{message} Centre the covariate, or use covariance='pdDiag'.", "BoundaryWarning"))
-    return notes
-
-
-def small_group_notes(sample: Sample, estimate: Estimate, negligible: FloatArray) -> list[Note]:
-    """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
-    if sample.group_sizes.max() > len(estimate.cov_re):
-        return []
-    message = (
-        "No group has more rows than there are random effects, so only the assumed shape of their laws "
-        "separates errors from effects, and the quantile is weakly identified."
-    )
-    if (np.diag(estimate.cov_re) > _OVERWHELMING * negligible).any():
-        message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
-    return [Note(message + " Use fewer random effects, or none.", "BoundaryWarning")]

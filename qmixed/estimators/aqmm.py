@@ -1,0 +1,47 @@
+"""The estimator of the additive quantile mixed model."""
+
+from dataclasses import dataclass, replace
+
+from qmixed.control import idle_option_notes
+from qmixed.estimators.base import SeparateEstimator
+from qmixed.estimators.model import Facts
+from qmixed.records import Effects, Estimate, FloatArray, Note, saveable
+from qmixed.solvers.additive.solver import AdditiveExtra, AdditiveSolver
+from qmixed.solvers.linear_predictor import best_linear_predictor
+
+METHODS = {
+    "laplace": "smoothed loss and Laplace approximation",
+    "twostep": "effects at the median, then a smoothed quantile fit",
+}
+
+
+@saveable
+@dataclass(frozen=True, eq=False)
+class AdditiveEstimator(SeparateEstimator):
+    """`laplace` and `twostep`, which differ in their solver alone."""
+
+    solver: AdditiveSolver
+
+    def describe(self) -> Facts:
+        return [("Method", f"{self.solver.method}, {METHODS[self.solver.method]}")]
+
+    @property
+    def likelihood_kind(self) -> str:
+        return "Laplace approximation"
+
+    def notes(self, estimate: Estimate) -> list[Note]:
+        return super().notes(estimate) + idle_option_notes(self.solver.control)
+
+    def effects(self, estimate: Estimate[AdditiveExtra]) -> list[Effects]:
+        assert estimate.extra.effects is not None
+        return [estimate.extra.effects]
+
+    def effects_of_draw(self, draw: Estimate, estimate: Estimate[AdditiveExtra]) -> list[FloatArray]:
+        # The effects take up part of the gap between the draw's level-0 curve and the fit's own.
+        model, sample = self.model, self.model.sample
+        gap = model._predict(estimate, sample.rows, None) - model._predict(draw, sample.rows, None)
+        move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, estimate.extra.error_variance)
+        return [self.effects(estimate)[0].mean + move.mean]
+
+    def replicate_solver(self, estimate: Estimate) -> AdditiveSolver:
+        return replace(self.solver, keep_effects=False)

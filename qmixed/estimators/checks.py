@@ -1,0 +1,62 @@
+"""Checks of estimates that all methods share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmixed import covariance
+from qmixed.design.columns import listing
+from qmixed.estimators.model import RandomTerm
+from qmixed.records import Estimate, FloatArray, Note
+
+_POINT_MASS = 0.15
+# In multiples of a negligible variance: a thousand times that of the errors.
+_OVERWHELMING = 1e7
+
+
+def point_mass_notes(y: FloatArray, tau: float) -> list[Note]:
+    """Warn when the response's own tau-quantile is a value that many rows share."""
+    rank = min(int(tau * len(y)), len(y) - 1)
+    value = np.partition(y, rank)[rank]
+    count = np.count_nonzero(y == value)
+    if count < max(_POINT_MASS * len(y), 10):
+        return []
+    message = (
+        f"The quantile sits on a point mass: {count / len(y):.0%} of the responses are tied at {value:g}. "
+        "The scale and the standard errors can collapse. Choose a quantile beyond the ties or, for counts, "
+        "use lqm_counts."
+    )
+    return [Note(message, "TiesWarning")]
+
+
+def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatArray) -> list[Note]:
+    """Warn of variances below `negligible`, shape (q,), and of correlations at one."""
+    vanished = np.diag(estimate.cov_re) <= negligible
+    notes = []
+    if vanished.any():
+        message = f"The variance of the random {listing(np.array(names)[vanished])} is estimated at zero."
+        notes.append(Note(f"{message} The fit is that of the model without it.", "BoundaryWarning"))
+    tight = (
+        (np.abs(np.tril(covariance.correlation(estimate.cov_re), -1)) > 0.999)
+        & ~vanished
+        & ~vanished[:, None]
+    )
+    for a, b in zip(*np.nonzero(tight), strict=True):
+        message = (
+            f"The correlation of the random {names[b]!r} and {names[a]!r} is estimated at plus or minus one."
+        )
+        notes.append(Note(f"{message} Centre the covariate, or use covariance='pdDiag'.", "BoundaryWarning"))
+    return notes
+
+
+def small_group_notes(terms: Sequence[RandomTerm], estimate: Estimate, negligible: FloatArray) -> list[Note]:
+    """Warn where the effects can absorb the errors, so that the fit says little about the quantile."""
+    if all(np.bincount(term.codes).max() > len(term.names) for term in terms):
+        return []
+    message = (
+        "No group has more rows than there are random effects, so only the assumed shapes of their distributions "
+        "separates errors from effects, and the quantile is weakly identified."
+    )
+    if (np.diag(estimate.cov_re) > _OVERWHELMING * negligible).any():
+        message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."
+    return [Note(message + " Use fewer random effects, or none.", "BoundaryWarning")]
