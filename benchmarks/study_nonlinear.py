@@ -99,7 +99,7 @@ def laplace_study(n_samples: int) -> str:
             for tau in TAUS:
                 try:
                     fit = model.fit(tau, control={"n_importance": 10})
-                    adrift = any("do not determine" in note.message for note in fit._notes)
+                    adrift = any("do not determine" in note.message for note in fit._fit.notes)
                     fits[tau].append([fit.converged, adrift, fit.pnr, *fit.params])
                 except qm.EstimationError:
                     fits[tau].append([False, False, *[np.nan] * 5])
@@ -137,7 +137,7 @@ def saem_study(n_samples: int) -> str:
             found.append([*fit.params, fit.cov_re.iloc[0, 0], fit.scale])
             limits = [each.conf_int() for each in (fit, fit.with_inference("sandwich"))]
             covered.append([(limit[0] < truth) & (truth < limit[1]) for limit in limits])
-            n_warned += any(note.category for note in fit._uncertainty.notes)
+            n_warned += any(note.category for note in fit._fit.uncertainty.notes)
             n_converged += fit.converged
         values = np.array(found)
         error = values[:, 0].std(ddof=1) / np.sqrt(n_samples)

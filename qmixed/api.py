@@ -3,23 +3,53 @@
 Each imports its own model, so that a program pays only for the one it uses.
 """
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from importlib import import_module
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from qmixed.records import DEFAULT_SEED
 from qmixed.saving import archive
+from qmixed.signatures import (
+    AQMMOptions,
+    GLQMMOptions,
+    LQMCountsOptions,
+    LQMMOptions,
+    LQMOptions,
+    NLQMMOptions,
+    NLRQOptions,
+    Quantiles,
+)
+
+if TYPE_CHECKING:
+    from qmixed.results.aqmm import AQMMProcess, AQMMResults
+    from qmixed.results.fit import Results
+    from qmixed.results.glqmm import GLQMMResults
+    from qmixed.results.lqmm import LQMMResults
+    from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
+    from qmixed.results.process import QuantileProcess
 
 _MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
 
 # fmt: off
 
 
+@overload
 def lqmm(
-    formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
-    nK: int = 7, type: str = "normal", rule: int = 1, tau: Any = 0.5, method: str | None = None,
-    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[LQMMOptions]
+) -> LQMMResults: ...
+@overload
+def lqmm(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMMOptions]
+) -> QuantileProcess[LQMMResults]: ...
+def lqmm(
+    formula: str, data: object = None, *, group: object = None, random: str = "~1",
+    covariance: str = "pdDiag", nK: int = 7, type: str = "normal", rule: int = 1,
+    tau: float | Quantiles = 0.5, method: str | None = None, weights: object = None, subset: object = None,
+    missing: str = "drop", start: object = None, control: object = None,
+) -> LQMMResults | QuantileProcess[LQMMResults]:
     """Fit a linear quantile mixed model (Geraci and Bottai 2014).
 
     Parameters
@@ -48,7 +78,7 @@ def lqmm(
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
     missing : {"drop", "raise"}
-        What to do with rows that have a gap in a column that the model uses.
+        What to do with rows that have a missing value in a column that the model uses.
     start : dict, array or results, optional
         Any of "params", "cov_re" (or "theta_z") and "scale"; coefficients by label; or an earlier fit.
     control : dict, LQMMControl or ExactControl, optional
@@ -68,10 +98,19 @@ def lqmm(
     return model.fit(tau, method=method, start=start, control=control)
 
 
+@overload
 def lqm(
-    formula: str, data: Any = None, *, group: Any = None, tau: Any = 0.5, method: str | None = None,
-    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[LQMOptions]
+) -> Results: ...
+@overload
+def lqm(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMOptions]
+) -> QuantileProcess[Results]: ...
+def lqm(
+    formula: str, data: object = None, *, group: object = None, tau: float | Quantiles = 0.5,
+    method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
+    start: object = None, control: object = None,
+) -> Results | QuantileProcess[Results]:
     """Fit a linear quantile regression, without random effects.
 
     The arguments not listed here are as in `lqmm`; the control is an `LQMControl`.
@@ -91,12 +130,20 @@ def lqm(
     return model.fit(tau, method=method, start=start, control=control)
 
 
+@overload
 def lqm_counts(
-    formula: str, data: Any = None, *, offset: Any = None, M: int = 50, seed: int = DEFAULT_SEED,
-    zeta: float = 1e-5, B: float = 0.999, cn: float | None = None,
-    group: Any = None, tau: Any = 0.5, method: str | None = None, weights: Any = None, subset: Any = None,
-    missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[LQMCountsOptions]
+) -> Results: ...
+@overload
+def lqm_counts(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMCountsOptions]
+) -> QuantileProcess[Results]: ...
+def lqm_counts(
+    formula: str, data: object = None, *, offset: object = None, M: int = 50, seed: int = DEFAULT_SEED,
+    zeta: float = 1e-5, B: float = 0.999, cn: float | None = None, group: object = None,
+    tau: float | Quantiles = 0.5, method: str | None = None, weights: object = None, subset: object = None,
+    missing: str = "drop", start: object = None, control: object = None,
+) -> Results | QuantileProcess[Results]:
     """Fit quantiles of counts by jittering (Machado and Santos Silva 2005).
 
     The arguments not listed here are as in `lqm`.
@@ -119,11 +166,20 @@ def lqm_counts(
     return model.fit(tau, method=method, M=M, seed=seed, zeta=zeta, B=B, cn=cn, start=start, control=control)
 
 
+@overload
 def nlqmm(
-    formula: str, data: Any = None, *, group: Any = None, fixed: Any = None, random: Any = None,
-    covariance: str = "pdDiag", seed: int = DEFAULT_SEED, tau: Any = 0.5, method: str | None = None,
-    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[NLQMMOptions]
+) -> NLQMMResults: ...
+@overload
+def nlqmm(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[NLQMMOptions]
+) -> NLQMMProcess: ...
+def nlqmm(
+    formula: str, data: object = None, *, group: object = None, fixed: object = None, random: object = None,
+    covariance: str = "pdDiag", seed: int = DEFAULT_SEED, tau: float | Quantiles = 0.5,
+    method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
+    start: object = None, control: object = None,
+) -> NLQMMResults | NLQMMProcess:
     """Fit a nonlinear quantile mixed model.
 
     The arguments not listed here are as in `lqmm`; the control is a `LaplaceControl` or a `SAEMControl`.
@@ -151,10 +207,19 @@ def nlqmm(
     return model.fit(tau, method=method, start=start, control=control, seed=seed)
 
 
+@overload
 def nlrq(
-    formula: str, data: Any = None, *, fixed: Any = None, group: Any = None, tau: Any = 0.5,
-    weights: Any = None, subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[NLRQOptions]
+) -> Results: ...
+@overload
+def nlrq(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[NLRQOptions]
+) -> QuantileProcess[Results]: ...
+def nlrq(
+    formula: str, data: object = None, *, fixed: object = None, group: object = None,
+    tau: float | Quantiles = 0.5, weights: object = None, subset: object = None, missing: str = "drop",
+    start: object = None, control: object = None,
+) -> Results | QuantileProcess[Results]:
     """Fit a nonlinear quantile regression, without random effects.
 
     The arguments not listed here are as in `lqm`.
@@ -174,11 +239,20 @@ def nlrq(
     return model.fit(tau, start=start, control=control)
 
 
+@overload
 def aqmm(
-    formula: str, data: Any = None, *, group: Any = None, random: str = "~1", covariance: str = "pdDiag",
-    knots: Any = None, tau: Any = 0.5, method: str | None = None, weights: Any = None, subset: Any = None,
-    missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[AQMMOptions]
+) -> AQMMResults: ...
+@overload
+def aqmm(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[AQMMOptions]
+) -> AQMMProcess: ...
+def aqmm(
+    formula: str, data: object = None, *, group: object = None, random: str = "~1",
+    covariance: str = "pdDiag", knots: Mapping[str, object] | None = None, tau: float | Quantiles = 0.5,
+    method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
+    start: object = None, control: object = None,
+) -> AQMMResults | AQMMProcess:
     """Fit an additive quantile mixed model (Geraci 2019).
 
     The arguments not listed here are as in `lqmm`; the control is an `AQMMControl`.
@@ -204,12 +278,20 @@ def aqmm(
     return model.fit(tau, method=method, start=start, control=control)
 
 
+@overload
 def glqmm(
-    formula: str, data: Any = None, *, group: Any = None, time: Any = None, power: float = 1,
-    observation_effects: bool = False, offset: Any = None, correlation: str = "stationary",
-    density_weights: bool = False, tau: Any = 0.5, weights: Any = None,
-    subset: Any = None, missing: str = "drop", start: Any = None, control: Any = None,
-) -> Any:
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[GLQMMOptions]
+) -> GLQMMResults: ...
+@overload
+def glqmm(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[GLQMMOptions]
+) -> QuantileProcess[GLQMMResults]: ...
+def glqmm(
+    formula: str, data: object = None, *, group: object = None, time: object = None, power: float = 1,
+    observation_effects: bool = False, offset: object = None, correlation: str = "stationary",
+    density_weights: bool = False, tau: float | Quantiles = 0.5, weights: object = None,
+    subset: object = None, missing: str = "drop", start: object = None, control: object = None,
+) -> GLQMMResults | QuantileProcess[GLQMMResults]:
     """Fit a generalized linear mixed quantile regression for panel counts (Lu and Fan 2020).
 
     The arguments not listed here are as in `lqmm`; the control is a `GLQMMControl`.

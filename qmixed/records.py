@@ -83,8 +83,9 @@ class Rows:
 class Sample:
     """The data as solvers see them: rows sorted by group.
 
-    The groups are the independent clusters, which resampling, sandwiches and weights take as their unit. Where
-    there are none, each row is a group of its own. A solver for one grouping factor takes them as its levels.
+    The groups are the independent clusters, which resampling, sandwiches and weights take as their unit.
+    Where there are none, each row is a group of its own. A solver for one grouping factor takes them as its
+    levels.
 
     Attributes
     ----------

@@ -70,7 +70,7 @@ def test_summary_states_the_fit(case):
 @every_model
 def test_repr_computes_no_errors(case, monkeypatch):
     res = case.fit(tau=[0.4, 0.6])
-    monkeypatch.setattr("qmixed.results.errors.resample", None)
+    monkeypatch.setattr("qmixed.estimators.base.resample", None)
     for shown in (repr(res), repr(res[0.4]), res._repr_html_(), res[0.4]._repr_html_()):
         assert number(res[0.4].params.iloc[0]) in shown
 

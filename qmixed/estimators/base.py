@@ -21,8 +21,8 @@ from qmixed.solvers.linear_predictor import best_linear_predictor
 class Estimator(ABC):
     """A method with its settings, applied to one model. The fits at all quantiles share it.
 
-    A subclass is a `saveable` dataclass. It stays in the caller's process: workers get a solver or a refitter,
-    which hold no rows. Where a method takes `estimates`, they are those of one fit at several quantiles.
+    A subclass is a `saveable` dataclass. It stays in the caller's process: workers get a solver or a
+    refitter, which hold no rows. `estimates` are always those of one fit at several quantiles.
     """
 
     model: Model
@@ -109,7 +109,7 @@ class Estimator(ABC):
         raise UnavailableError(f"This model has no {cov_type!r} standard errors.")
 
     def joint_covariance(self, cov_type: str, parts: Sequence[Linearised]) -> FloatArray:
-        """Return the covariance of the stacked coefficients of several quantiles, from their `covariances`."""
+        """Return the covariance of the stacked coefficients of the quantiles of `parts`."""
         return influence_products(parts)
 
     def replicates(self, options: BootstrapOptions, estimates: Sequence[Estimate]) -> list[Resampled]:

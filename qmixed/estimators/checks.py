@@ -54,8 +54,8 @@ def small_group_notes(terms: Sequence[RandomTerm], estimate: Estimate, negligibl
     if all(np.bincount(term.codes).max() > len(term.names) for term in terms):
         return []
     message = (
-        "No group has more rows than there are random effects, so only the assumed shapes of their distributions "
-        "separates errors from effects, and the quantile is weakly identified."
+        "No group has more rows than there are random effects, so only the assumed shapes of their "
+        "distributions separate errors from effects, and the quantile is weakly identified."
     )
     if (np.diag(estimate.cov_re) > _OVERWHELMING * negligible).any():
         message += " The scale has fallen to about zero, so the coefficients describe the centre of the data."

@@ -41,7 +41,7 @@ class RandomTerm:
 
 
 class Levels(NamedTuple):
-    """A factor on new rows: their `labels`, and their `codes`, with -1 for a level that the fit has not seen."""
+    """A factor on new rows: their `labels`, and their `codes`, -1 for a level that the fit has not seen."""
 
     labels: pd.Series
     codes: IntArray

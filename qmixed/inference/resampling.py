@@ -89,7 +89,7 @@ def _ranks(sample: Sample, counts: FloatArray) -> IntArray:
 
 
 class Refitter(Protocol):
-    """Fits resamples at several quantiles. It is sent to worker processes, so it must pickle and hold no rows."""
+    """Fits resamples at several quantiles. It is sent to workers, so it must pickle and hold no rows."""
 
     @property
     def compiled(self) -> bool:

@@ -147,7 +147,7 @@ class Linearised(Uncertainty):
         return self.analytic.df
 
     def df_of(self, statistic: Statistic) -> float | FloatArray:
-        """Return the harmonic mean of the coefficients' degrees of freedom, weighted by their variances in it."""
+        """Return the harmonic mean over the coefficients, weighted by the variance that each brings."""
         if not isinstance(df := self.analytic.df, np.ndarray):
             return df
         centre, total, weighted = statistic(self.estimate), np.zeros(()), np.zeros(())
@@ -185,7 +185,7 @@ def count_freedom(blocks: Sequence[Sequence[Estimate | None]]) -> int:
 
 
 def influence_products(parts: Sequence[Linearised]) -> FloatArray:
-    """Return the covariance of the stacked coefficients of several quantiles, from the clusters' influence."""
+    """Return the covariance of the stacked coefficients of several quantiles, from their influence."""
     p = len(parts[0].estimate.params)
     known = [part.analytic.influence[:, :p] for part in parts if part.analytic.influence is not None]
     if len(known) < len(parts):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, Note, Rows, saveable
 from qmixed.results.aqmm import AQMMProcess, AQMMResults
+from qmixed.signatures import MethodOptions, Quantiles
 from qmixed.solvers.additive.control import AQMMControl
 from qmixed.solvers.additive.solver import AdditiveSolver
 from qmixed.solvers.additive.start import STARTS, StartChoice
@@ -145,9 +146,18 @@ class AQMM(QuantileModel):
         notes = [*design.notes, *notes, *_main_effect_notes(draft, smooth_terms), *_weight_notes(draft)]
         self._attach(formula, replace(draft, design=replace(design, notes=tuple(notes))))
 
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[MethodOptions]) -> AQMMResults: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[MethodOptions]) -> AQMMProcess: ...
     def fit(
-        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
-    ) -> Any:
+        self,
+        tau: float | Quantiles = 0.5,
+        *,
+        method: str | None = None,
+        start: object = None,
+        control: object = None,
+    ) -> AQMMResults | AQMMProcess:
         """Fit one quantile, for `AQMMResults`, or a sequence of them, for an `AQMMProcess`.
 
         Parameters

@@ -24,8 +24,8 @@ from qmixed.results.state import QuantileFit, merge_notes
 class QuantileModel(ABC):
     """A model with its data. The defaults suit a linear model with the formulas "fixed" and "random".
 
-    A subclass is `saveable`, so it annotates its attributes, which are part of the file format. Its `fit` reads
-    the arguments and hands an estimator to `_fit`.
+    A subclass is `saveable`, so it annotates its attributes, which are part of the file format. Its `fit`
+    reads the arguments and hands an estimator to `_fit`.
     """
 
     title: ClassVar[str]
@@ -69,7 +69,7 @@ class QuantileModel(ABC):
         for note in self.design.notes:
             note.emit()
 
-    def _fit(self, tau: Any, estimator: Estimator) -> Any:
+    def _fit(self, tau: object, estimator: Estimator) -> Any:
         """Fit each quantile; return `Results` for a number and a `QuantileProcess` for a sequence."""
         taus = arguments.read_quantiles(tau)
         with threads.single_threaded_blas:
@@ -135,7 +135,7 @@ class QuantileModel(ABC):
         return f"<{type(self).__name__}: {self.formula}, {len(self.sample.y)} rows>"
 
     @abstractmethod
-    def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
+    def fit(self, tau: Any = 0.5) -> Any:
         """Fit one quantile, or a sequence of them."""
 
     def _describe(self) -> Facts:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from qmixed.models import arguments
 from qmixed.models.log_linear import LogLinearModel
 from qmixed.records import Estimate, FloatArray, Rows, saveable
 from qmixed.results.glqmm import GLQMMResults
+from qmixed.results.process import QuantileProcess
+from qmixed.signatures import FitOptions, Quantiles
 from qmixed.solvers.panel.solver import GLQMMControl, GLQMMSolver, share_of_zeros
 from qmixed.solvers.panel.working_correlation import STRUCTURES
 
@@ -138,7 +140,13 @@ class GLQMM(LogLinearModel):
         self.design = replace(design, expressions=expressions)
         self.sample = replace(sample, rows=replace(sample.rows, visits=visits), group_weights=weights)
 
-    def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[FitOptions]) -> GLQMMResults: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[FitOptions]) -> QuantileProcess[GLQMMResults]: ...
+    def fit(
+        self, tau: float | Quantiles = 0.5, *, start: object = None, control: object = None
+    ) -> GLQMMResults | QuantileProcess[GLQMMResults]:
         """Fit one quantile, for `GLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.glqmm`."""
         options = read_control(GLQMMControl, control)
         if options.nu2 and not self.observation_effects:

@@ -1,7 +1,7 @@
 """Linear quantile regression without random effects."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
@@ -11,6 +11,9 @@ from qmixed.estimators.lqm import LQMEstimator
 from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
 from qmixed.records import saveable
+from qmixed.results.fit import Results
+from qmixed.results.process import QuantileProcess
+from qmixed.signatures import MethodOptions, Quantiles
 from qmixed.solvers.independent.search import LQMControl
 from qmixed.solvers.independent.solver import LQMSolver
 from qmixed.solvers.least_squares import least_squares_start
@@ -68,9 +71,18 @@ class LQM(QuantileModel):
         response, fixed = split_formula(formula)
         self._attach(formula, build_design(data, response, {"fixed": fixed}, row_weights=True, **selection))
 
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[MethodOptions]) -> Results: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[MethodOptions]) -> QuantileProcess[Results]: ...
     def fit(
-        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
-    ) -> Any:
+        self,
+        tau: float | Quantiles = 0.5,
+        *,
+        method: str | None = None,
+        start: object = None,
+        control: object = None,
+    ) -> Results | QuantileProcess[Results]:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.lqm`."""
         if start is not None:
             defaults = least_squares_start(self.sample)

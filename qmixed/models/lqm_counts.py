@@ -1,7 +1,7 @@
 """Quantiles of counts by jittering (Machado and Santos Silva 2005)."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from qmixed.exceptions import InputError
 from qmixed.models.log_linear import LogLinearModel
 from qmixed.models.lqm import read_lqm_control
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, saveable
+from qmixed.results.fit import Results
+from qmixed.results.process import QuantileProcess
+from qmixed.signatures import JitterOptions, Quantiles
 from qmixed.solvers.independent.jittering import Jitter, JitterSolver
 
 MAX_COPIES = 100_000
@@ -91,9 +94,13 @@ class LQMCounts(LogLinearModel):
             self.design = replace(self.design, notes=(*self.design.notes, Note(message, "DataWarning")))
             self.design.notes[-1].emit()
 
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[JitterOptions]) -> Results: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[JitterOptions]) -> QuantileProcess[Results]: ...
     def fit(
         self,
-        tau: Any = 0.5,
+        tau: float | Quantiles = 0.5,
         *,
         method: str | None = None,
         M: int = 50,
@@ -101,9 +108,9 @@ class LQMCounts(LogLinearModel):
         zeta: float = 1e-5,
         B: float = 0.999,
         cn: float | None = None,
-        start: Any = None,
-        control: Any = None,
-    ) -> Any:
+        start: object = None,
+        control: object = None,
+    ) -> Results | QuantileProcess[Results]:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.lqm_counts`."""
         seed = DEFAULT_SEED if seed is None else seed
         check_count("M", M)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
 from qmixed.records import StartValues, saveable
 from qmixed.results.lqmm import LQMMResults
+from qmixed.results.process import QuantileProcess
+from qmixed.signatures import MethodOptions, Quantiles
 from qmixed.solvers.exact.likelihood import exact_loglike
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
 from qmixed.solvers.grid.control import LQMMControl
@@ -142,9 +144,18 @@ class LQMM(QuantileModel):
         )
         self._attach(formula, draft)
 
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[MethodOptions]) -> LQMMResults: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[MethodOptions]) -> QuantileProcess[LQMMResults]: ...
     def fit(
-        self, tau: Any = 0.5, *, method: str | None = None, start: Any = None, control: Any = None
-    ) -> Any:
+        self,
+        tau: float | Quantiles = 0.5,
+        *,
+        method: str | None = None,
+        start: object = None,
+        control: object = None,
+    ) -> LQMMResults | QuantileProcess[LQMMResults]:
         """Fit one quantile, for `LQMMResults`, or several, for a `QuantileProcess`; see `qmixed.lqmm`."""
         default = "exact" if isinstance(control, ExactControl) else "gs"
         method, control = read_method(method, control, METHODS, default)

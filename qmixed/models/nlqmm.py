@@ -1,7 +1,7 @@
 """Nonlinear quantile mixed models (Geraci 2019; Galarza, Castro, Louzada and Lachos 2020)."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 from qmixed import covariance as structures
 from qmixed.control import check_count, read_control, read_method
@@ -13,6 +13,7 @@ from qmixed.models.curve_model import CurveModel, describe_formulas
 from qmixed.records import DEFAULT_SEED, saveable
 from qmixed.results.fit import Results
 from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
+from qmixed.signatures import Quantiles, SeededOptions
 from qmixed.solvers.nonlinear.control import LaplaceControl, SAEMControl
 from qmixed.solvers.nonlinear.solver import NLQMMSolver
 
@@ -107,15 +108,19 @@ class NLQMM(CurveModel):
         )
         return model
 
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[SeededOptions]) -> NLQMMResults: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[SeededOptions]) -> NLQMMProcess: ...
     def fit(
         self,
-        tau: Any = 0.5,
+        tau: float | Quantiles = 0.5,
         *,
         method: str | None = None,
-        start: Any = None,
-        control: Any = None,
+        start: object = None,
+        control: object = None,
         seed: int = DEFAULT_SEED,
-    ) -> Any:
+    ) -> NLQMMResults | NLQMMProcess:
         """Fit one quantile, for `NLQMMResults`, or several, for a `QuantileProcess`; see `qmixed.nlqmm`."""
         default = "saem" if isinstance(control, SAEMControl) else "laplace"
         method, control = read_method(method, control, METHODS, default)

@@ -1,13 +1,16 @@
 """Nonlinear quantile regression, without random effects."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, Unpack, overload
 
 from qmixed.control import read_control
 from qmixed.design.nonlinear import table_and_formula
 from qmixed.estimators.nonlinear import NLRQEstimator
 from qmixed.models.curve_model import CurveModel
 from qmixed.records import saveable
+from qmixed.results.fit import Results
+from qmixed.results.process import QuantileProcess
+from qmixed.signatures import FitOptions, Quantiles
 from qmixed.solvers.nonlinear.control import NLRQControl
 from qmixed.solvers.nonlinear.nlrq import NLRQSolver
 
@@ -85,7 +88,13 @@ class NLRQ(CurveModel):
         )
         return model
 
-    def fit(self, tau: Any = 0.5, *, start: Any = None, control: Any = None) -> Any:
+    @overload
+    def fit(self, tau: float = 0.5, **options: Unpack[FitOptions]) -> Results: ...
+    @overload
+    def fit(self, tau: Quantiles, **options: Unpack[FitOptions]) -> QuantileProcess[Results]: ...
+    def fit(
+        self, tau: float | Quantiles = 0.5, *, start: object = None, control: object = None
+    ) -> Results | QuantileProcess[Results]:
         """Fit one quantile, for `Results`, or several, for a `QuantileProcess`; see `qmixed.nlrq`."""
         options = read_control(NLRQControl, control)
         solver = NLRQSolver(self._mixed_curve, self._read_start(start)["params"], options)

@@ -135,7 +135,7 @@ class Reportable(ABC):
         return plots.group_panels(self._fits, x, level, groups, ax)
 
     def plot_ranef(self, alpha: float = 0.05, ax: Any = None, factor: str | None = None) -> Figure:
-        """Plot the predicted random effects of a `factor` in order, with intervals; `ax` holds an axis each."""
+        """Plot the random effects of a `factor` in order, with intervals; `ax` holds an axis per effect."""
         return plots.caterpillar(self._fits, alpha, ax, factor)
 
     def plot_share_below(

@@ -261,11 +261,11 @@ class Results(Reportable):
         Parameters
         ----------
         newdata : table, optional
-            By default the fitted rows. It needs no response, and at level 0 no group. A missing value gives NaN for its
-            row.
+            By default the fitted rows. It needs no response, and at level 0 no group. A missing value gives
+            NaN for its row.
         level : {0, 1} or list of str
-            0 sets the random effects to zero; 1 uses each group's effects from the fit; a list uses those of the
-            grouping factors named.
+            0 sets the random effects to zero; 1 uses each group's effects from the fit; a list uses those of
+            the grouping factors named.
         new_groups : {"raise", "population", "nan"}
             What to do at level 1 with a group that the fit has not seen.
         """

@@ -124,7 +124,7 @@ def t_test(fit: QuantileFit, given: object) -> TTest:
 def wald_test(
     contrast: FloatArray, excess: FloatArray, cov: FloatArray, df: float, use_f: bool | None
 ) -> WaldTest:
-    """Test the constraints together: by F where the t distribution is in use, and otherwise by chi-squared."""
+    """Test the constraints together: by F where t is in use, and otherwise by chi-squared."""
     statistic, count = wald_statistic(contrast, excess, cov)
     if np.isfinite(df) if use_f is None else use_f:
         return WaldTest(F=statistic / count, df_num=count, df_denom=min(df, 1e12))

@@ -52,7 +52,7 @@ class InferenceChoice:
 @saveable
 @dataclass(eq=False)
 class QuantileFit:
-    """An estimate with its estimator and its notes, and the chosen standard errors once they are `computed`."""
+    """An estimate with its estimator and its notes, and the chosen standard errors once `computed`."""
 
     estimator: Estimator
     estimate: Estimate
@@ -149,7 +149,7 @@ class QuantileFit:
 
 
 def compute_uncertainty(fits: Sequence[QuantileFit]) -> None:
-    """Give the fits, which share an estimator and a choice, their standard errors, with one warning in all."""
+    """Give the fits, which share an estimator and a choice, their standard errors; warn once in all."""
     waiting = [fit for fit in fits if fit.computed is None]
     if not waiting:
         return

@@ -21,7 +21,8 @@ def variance_components(fit: QuantileFit, alpha: float, method: str) -> pd.DataF
     replicates, uncertainty, names = fit.replicates_for(method), fit.uncertainty, fit.model.effect_names
     if not uncertainty.covers_variances():
         raise InputError(
-            f"cov_type={fit.choice.cov_type!r} covers the coefficients only; call with_inference('bootstrap') first."
+            f"cov_type={fit.choice.cov_type!r} covers the coefficients only; call "
+            "with_inference('bootstrap') first."
         )
     q = len(names)
     rows, columns = np.nonzero(np.tril(fit.estimate.cov_re, -1))
