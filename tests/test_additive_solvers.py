@@ -11,11 +11,12 @@ from benchmarks.additive_data import paper_sample
 from qmixed import covariance
 from qmixed.design.smooths import layout_of
 from qmixed.kernels.additive import best_step
-from qmixed.solvers.additive.bordered import Equations, Problem, Variances
-from qmixed.solvers.additive.modes import Zone, find_modes
-from qmixed.solvers.additive.normal import fit_normal, solve_normal
+from qmixed.solvers.additive.modes import Smoothing, find_modes
 from qmixed.solvers.additive.problem import quantiles
 from qmixed.solvers.additive.solver import fit_laplace, fit_twostep
+from qmixed.solvers.normal.equations import Problem, Variances
+from qmixed.solvers.normal.search import fit_normal, solve_normal
+from qmixed.solvers.normal.terms import Term
 from qmixed.solvers.smoothed_loss import smoothed_loss, smoothed_score
 
 ROOT = np.array([[1.2, 0.3], [0.3, 0.7]])
@@ -29,23 +30,23 @@ def small_problem(seed, structure="pdSymm", n_groups=9):
     membership = np.array([[0, 0, 1, 1, 1, 1, 0, 0, 0], [0, 0, 0, 0, 0, 0, 1, 1, 1]], float)
     effects = rng.normal(size=(n_groups, 2)) @ ROOT * rng.choice([0, 1, 5], 2)
     y = C @ (rng.normal(size=9) * (rng.choice([0, 1, 30], 2) @ membership)) + (Z * effects[codes]).sum(axis=1)
-    offsets = np.concatenate(([0], np.cumsum(sizes)))
-    return Problem(C, Z, offsets, np.ones(n_groups), membership, structure), y + rng.normal(size=n)
+    terms = (Term(codes, Z, n_groups, structure),)
+    return Problem(C, terms, np.ones(n), np.ones(n), membership), y + rng.normal(size=n)
 
 
 def dense_random_columns(problem, variances):
-    codes = np.repeat(np.arange(len(problem.weights)), np.diff(problem.offsets))
-    by_group = np.eye(len(problem.weights))[codes][:, :, None] * (problem.Z @ variances.root)[:, None, :]
-    smooths = (problem.C * (variances.smooths @ problem.membership))[:, 2:]
-    return np.hstack((smooths, by_group.reshape(len(codes), -1)))
+    (term,), (lengths, axes) = problem.terms, np.linalg.eigh(variances.root)
+    by_group = (term.Z @ axes * lengths)[:, :, None] * np.eye(term.n_levels)[term.codes][:, None, :]
+    smooths = (problem.X * (variances.smooths @ problem.membership))[:, 2:]
+    return np.hstack((smooths, by_group.reshape(len(term.Z), -1)))
 
 
 @given(st.integers(0, 10_000))
 def test_eliminating_the_groups_gives_what_dense_algebra_gives(seed):
     (problem, y), variances = small_problem(seed), Variances(ROOT, np.array([0.5, 2.0]))
-    fit = solve_normal(Equations(problem, problem.gram, variances), problem.response(y))
+    fit = solve_normal(problem, problem.response(y), variances, True)
 
-    G, F = dense_random_columns(problem, variances), problem.C[:, :2]
+    G, F = dense_random_columns(problem, variances), problem.X[:, :2]
     V = np.eye(len(y)) + G @ G.T
     information = F.T @ np.linalg.solve(V, F)
     fixed = np.linalg.solve(information, F.T @ np.linalg.solve(V, y))
@@ -63,14 +64,14 @@ def test_eliminating_the_groups_gives_what_dense_algebra_gives(seed):
 def test_no_general_optimiser_improves_on_the_variance_search(structure, seed):
     problem, y = small_problem(seed, structure, n_groups=30)
     response = problem.response(y)
-    fit, converged = fit_normal(problem, response)
+    fit = fit_normal(problem, response, restricted=seed % 2 == 0)
 
     def deviance(theta):
         variances = Variances(covariance.to_matrix(structure, theta[:-2], 2), theta[-2:])
-        return solve_normal(Equations(problem, problem.gram, variances), response).deviance
+        return solve_normal(problem, response, variances, fit.restricted).deviance
 
     found = np.concatenate((covariance.to_parameters(structure, fit.variances.root), fit.variances.smooths))
-    assert converged
+    assert fit.converged
     assert fit.deviance <= optimize.minimize(deviance, found + 0.1).fun + 1e-4
 
 
@@ -78,14 +79,16 @@ def test_no_general_optimiser_improves_on_the_variance_search(structure, seed):
 @example(9999, 0.5, 0.56640625)
 def test_the_modes_solve_the_score_equations_of_the_smoothed_loss(seed, tau, omega):
     (problem, y), variances = small_problem(seed), Variances(ROOT, np.array([0.5, 2.0]))
-    start = solve_normal(Equations(problem, problem.gram, variances), problem.response(y)).modes
+    start = solve_normal(problem, problem.response(y), variances, True).modes
     share = min(0.3 * omega, 0.9)
-    modes, residuals = find_modes(problem, y, Zone(tau, omega, share), variances, start, 1e-14)
+    modes, residuals = find_modes(problem, y, Smoothing(tau, omega, share), variances, start, 1e-14)
 
     scores = smoothed_score(residuals, tau, omega) * omega / share
     np.testing.assert_allclose(residuals, y - problem.fitted(modes.coefficients, modes.effects), atol=1e-8)
-    np.testing.assert_allclose(scores @ problem.C[:, :2], 0, atol=1e-5)
-    np.testing.assert_allclose(scores @ dense_random_columns(problem, variances), modes.white[2:], atol=1e-5)
+    np.testing.assert_allclose(scores @ problem.X[:, :2], 0, atol=1e-5)
+    np.testing.assert_allclose(
+        scores @ dense_random_columns(problem, variances), modes.spherical[2:], atol=1e-5
+    )
 
 
 @given(st.integers(0, 10_000), st.floats(1e-3, 10), st.floats(-3, 3))

@@ -1,53 +1,9 @@
-"""Passes over the rows of an additive mixed model."""
+"""The exact line search of the additive estimators."""
 
 import numpy as np
 
-from qmixed.kernels.jit import kernel, vector_kernel
-from qmixed.records import FloatArray, IntArray
-
-
-@vector_kernel
-def bordered_products(
-    columns: FloatArray, Z: FloatArray, offsets: IntArray, row_weights: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return each group's ``Z' W Z``, shape (m, q, q), and ``Z' W columns``, shape (m, q, P)."""
-    m, q, width = len(offsets) - 1, Z.shape[1], columns.shape[1]
-    inner = np.zeros((m, q, q))
-    border = np.zeros((m, q, width))
-    for group in range(m):
-        for row in range(offsets[group], offsets[group + 1]):
-            if row_weights[row] == 0:
-                continue
-            for a in range(q):
-                factor = row_weights[row] * Z[row, a]
-                for b in range(q):
-                    inner[group, a, b] += factor * Z[row, b]
-                for j in range(width):
-                    border[group, a, j] += factor * columns[row, j]
-    return inner, border
-
-
-@kernel
-def group_scores(Z: FloatArray, offsets: IntArray, values: FloatArray) -> FloatArray:
-    """Return each group's ``Z' values``, shape (m, q)."""
-    m, q = len(offsets) - 1, Z.shape[1]
-    scores = np.zeros((m, q))
-    for group in range(m):
-        for row in range(offsets[group], offsets[group + 1]):
-            for a in range(q):
-                scores[group, a] += Z[row, a] * values[row]
-    return scores
-
-
-@kernel
-def effects_by_row(Z: FloatArray, offsets: IntArray, effects: FloatArray) -> FloatArray:
-    """Return ``z' u`` for each row, where u is the row of `effects`, shape (m, q), of its group."""
-    values = np.zeros(len(Z))
-    for group in range(len(offsets) - 1):
-        for row in range(offsets[group], offsets[group + 1]):
-            for a in range(Z.shape[1]):
-                values[row] += Z[row, a] * effects[group, a]
-    return values
+from qmixed.kernels.jit import vector_kernel
+from qmixed.records import FloatArray
 
 
 @vector_kernel

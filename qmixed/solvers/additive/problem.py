@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qmixed import covariance
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, IntArray, Sample, saveable
-from qmixed.solvers.additive.bordered import Problem
-from qmixed.solvers.least_squares import ROWS_PER_BLOCK, triangular_factor
+from qmixed.solvers.least_squares import ROWS_PER_BLOCK, invert_factor, triangular_factor
+from qmixed.solvers.normal.equations import Problem
+from qmixed.solvers.normal.terms import Term, effects_factor
 
 RANK_TOLERANCE = 1e-9
 
@@ -49,22 +51,6 @@ def quantiles(values: FloatArray, weights: FloatArray, levels: list[float]) -> F
         edges = np.concatenate(([low], reached[first:last], [high]))
         results.append(np.diff(edges) @ values[order[first : last + 1]] / (high - low))
     return np.array(results)
-
-
-def _whitener(factor: FloatArray, what: str) -> FloatArray:
-    if not (np.diag(factor) > RANK_TOLERANCE * np.linalg.norm(factor, axis=0)).all():
-        raise EstimationError(f"The {what} are collinear in these rows, as when a rare level is absent.")
-    return np.asarray(np.linalg.inv(factor), float)
-
-
-def _effects_transform(Z: FloatArray, weights: FloatArray, structure: str) -> FloatArray:
-    """Return the most that can be done to scale Z without leaving the covariance structure."""
-    if structure == "pdSymm":
-        return _whitener(triangular_factor([Z], weights), "random effects")
-    squares = np.einsum("n,na,na->a", weights, Z, Z) / weights.sum()
-    if structure != "pdDiag":
-        squares[:] = squares.mean()
-    return np.diag(np.where(squares > 0, squares, 1) ** -0.5)
 
 
 @dataclass(frozen=True)
@@ -114,8 +100,7 @@ class Standardised:
 
     def effects_cov(self, working: FloatArray) -> FloatArray:
         """Return covariances of effects, shape (..., q, q), in the data's units."""
-        cov = self.unit**2 * self.effects_transform @ working @ self.effects_transform.T
-        return (cov + cov.swapaxes(-1, -2)) / 2
+        return covariance.transformed(self.unit * self.effects_transform, working)
 
 
 def standardise(sample: Sample, layout: Layout, structure: str) -> Standardised:
@@ -128,7 +113,7 @@ def standardise(sample: Sample, layout: Layout, structure: str) -> Standardised:
     # Rotated so that the first columns span the smooths' straight parts and, as nearly as can be, a constant.
     rotation, reached = np.linalg.qr(factor[:, p:], mode="complete")
     n_leading = len(straight) + (abs(reached[len(straight), -1]) > 1e-6 if p else 0)
-    whitener = _whitener(factor[:, :free], "terms") @ rotation
+    whitener = invert_factor(factor[:, :free], "terms", RANK_TOLERANCE) @ rotation
     C = np.empty((len(weights), free + len(wiggly)))
     for first in range(0, len(C), ROWS_PER_BLOCK):
         rows = slice(first, first + ROWS_PER_BLOCK)
@@ -146,10 +131,14 @@ def standardise(sample: Sample, layout: Layout, structure: str) -> Standardised:
     y, unit = sample.y - fitted, float(np.average(np.abs(tamed - fitted), weights=weights))
     if not unit > 1e-13 * np.abs(tamed).max():
         raise EstimationError("The model fits the response exactly, so there are no quantiles to estimate.")
-    transform = _effects_transform(sample.Z, weights, structure)
-    problem = Problem(
-        C, sample.Z @ transform, sample.group_offsets, sample.group_weights, membership, structure
-    )
+    transform, terms = np.empty((0, 0)), []
+    if sample.Z.size:
+        factor = effects_factor(sample.Z, weights, structure)
+        # A resample may hold no row of an effect, whose variance then does not matter.
+        factor += np.diag((factor.diagonal() == 0) * (structure != "pdSymm"))
+        transform = invert_factor(factor, "random effects", RANK_TOLERANCE)
+        terms.append(Term(sample.group_codes, sample.Z @ transform, sample.n_groups, structure))
+    problem = Problem(C, tuple(terms), weights, np.ones(len(C)), membership)
     position = np.concatenate((np.arange(p), p + straight, p + wiggly))
     slopes = np.zeros(C.shape[1])
     slopes[n_leading:free] = 1

@@ -17,13 +17,11 @@ from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import check_loss
 from qmixed.records import Effects, Estimate, FloatArray, Note, OptimizerRecord, Sample, StartValues, saveable
-from qmixed.solvers.additive.bordered import Equations, Variances
+from qmixed.solvers.additive.continuation import to_check_loss
 from qmixed.solvers.additive.control import AQMMControl
-from qmixed.solvers.additive.laplace import sharpen
-from qmixed.solvers.additive.modes import LossFit, interpolates
+from qmixed.solvers.additive.modes import LossFit, Rounds, interpolates
 from qmixed.solvers.additive.problem import Layout, Standardised, standardise
 from qmixed.solvers.additive.stages import (
-    Search,
     effects_can_follow,
     fit_centre,
     fit_departure,
@@ -32,6 +30,8 @@ from qmixed.solvers.additive.stages import (
     spread_weights,
 )
 from qmixed.solvers.additive.start import Start, StartChoice, find_start
+from qmixed.solvers.normal.equations import Equations, Variances
+from qmixed.solvers.normal.search import term_basis
 from qmixed.solvers.smoothed_loss import laplace_loglik, laplace_scale
 
 _DEFAULTS = AQMMControl()
@@ -95,23 +95,23 @@ def fit_laplace(
     start : {"normal", "naive"} or dict
         A normal additive mixed model; least squares with zero effects; or given values.
     """
-    with _search(tau, control) as search:
+    with _rounds(tau, control) as rounds:
         data = standardise(sample, layout, structure)
         problem = data.problem
-        # A more lopsided zone would reach so far on one side that an outlier there could drag its group.
-        centre, begun = _first_centre(sample, data, min(max(tau, 0.25), 0.75), start, search)
+        # A more lopsided loss would be quadratic so far out that an outlier there could drag its group.
+        centre, begun = _first_centre(sample, data, min(max(tau, 0.25), 0.75), start, rounds)
         moving = problem if effects_can_follow(problem, tau) else problem.without_effects()
-        departure = fit_departure(moving, centre, tau, search)
-        departure, paths, replaced = sharpen(
-            data, begun.modes or centre.modes, centre, departure, control, search
+        departure = fit_departure(moving, centre, tau, rounds)
+        departure, paths, replaced = to_check_loss(
+            data, begun.modes or centre.modes, centre, departure, control, rounds
         )
         total = _Total.of(centre, departure, departure.residuals)
-        rounds = [centre.rounds, departure.rounds, *(len(path.omegas) for path in paths)]
-        record = _record("laplace", centre.converged and departure.converged, rounds, begun.record)
+        counts = [centre.rounds, departure.rounds, *(len(path.omegas) for path in paths)]
+        record = _record("laplace", centre.converged and departure.converged, counts, begun.record)
         if not all(path.converged for path in paths):
             message = "Omega was still shrinking: raise max_iter or LL_tol, or lower beta."
             record = replace(record, converged=False, message=message)
-        omega = data.unit * np.array([centre.zone.omega, *paths[0].omegas])
+        omega = data.unit * np.array([centre.smoothing.omega, *paths[0].omegas])
         record = replace(record, details=record.details | {"omega": omega, "joint_slopes": replaced})
         scale, llf = _laplace_likelihood(data, total)
         return replace(_estimate(data, layout, total, record), scale=scale, llf=llf)
@@ -132,26 +132,26 @@ def fit_twostep(
     quantile regression with the check loss averaged over a uniform kernel (Fernandes, Guerre and Horta 2021).
     Both weigh a row inversely to the spread estimated at its covariates. Arguments are as in `fit_laplace`.
     """
-    with _search(tau, control) as search:
+    with _rounds(tau, control) as rounds:
         data = standardise(sample, layout, structure)
-        pilot, begun = _first_centre(sample, data, 0.5, start, search)
+        pilot, begun = _first_centre(sample, data, 0.5, start, rounds)
         spread = relative_spread(data.problem, pilot.residuals)
         # Dividing a row divides its quantiles alike. In place, since the columns are the largest array here.
-        for matrix in (data.problem.C, data.problem.Z):
+        for matrix in (data.problem.X, *(term.Z for term in data.problem.terms)):
             matrix /= spread[:, None]
-        problem = replace(data.problem)
-        weights = spread_weights(sample.y, problem.row_weights)
+        problem = data.problem.changed()
+        weights = spread_weights(sample.y, problem.copies)
         centre = fit_centre(
-            problem, data.y / spread, 0.5, pilot.residuals / spread, pilot.working.variances, weights, search
+            problem, data.y / spread, 0.5, pilot.residuals / spread, pilot.working.variances, weights, rounds
         )
-        departure = fit_departure(problem.without_effects(), centre, tau, search)
-        rounds = [fit.rounds for fit in (pilot, centre, departure)]
-        record = _record("twostep", centre.converged and departure.converged, rounds, begun.record)
+        departure = fit_departure(problem.without_effects(), centre, tau, rounds)
+        counts = [fit.rounds for fit in (pilot, centre, departure)]
+        record = _record("twostep", centre.converged and departure.converged, counts, begun.record)
         return _estimate(data, layout, _Total.of(centre, departure, departure.residuals * spread), record)
 
 
 @contextmanager
-def _search(tau: float, control: AQMMControl) -> Iterator[Search]:
+def _rounds(tau: float, control: AQMMControl) -> Iterator[Rounds]:
     with (
         threads.single_threaded_blas,
         threads.progress_bar(None, f"aqmm at tau={tau:g}", control.verbose) as bar,
@@ -161,17 +161,17 @@ def _search(tau: float, control: AQMMControl) -> Iterator[Search]:
             threads.checkpoint()
             bar.update()
 
-        yield Search(control.max_iter, tick)
+        yield Rounds(control.max_iter, tick)
 
 
 def _first_centre(
-    sample: Sample, data: Standardised, tau: float, start: StartChoice, search: Search
+    sample: Sample, data: Standardised, tau: float, start: StartChoice, rounds: Rounds
 ) -> tuple[LossFit, Start]:
     """Fit the centre from the chosen start, and return it with the starting values."""
     problem = data.problem
-    weights = spread_weights(sample.y, problem.row_weights)
+    weights = spread_weights(sample.y, problem.copies)
     begun = find_start(sample, data, start, weights)
-    centre = fit_centre(problem, data.y, tau, begun.residuals, begun.variances, weights, search)
+    centre = fit_centre(problem, data.y, tau, begun.residuals, begun.variances, weights, rounds)
     if robust_spread(centre.residuals, weights) < 1e-8:
         raise EstimationError(
             "The terms and the random effects fit the response exactly, which leaves no quantiles. "
@@ -202,14 +202,21 @@ class _Total:
     @classmethod
     def of(cls, centre: LossFit, departure: LossFit, residuals: FloatArray) -> _Total:
         problem, both = centre.working.equations.problem, (centre, departure)
-        mean, errors, errors_given_curves = np.zeros((3, 1))
-        for fit in (fit for fit in both if fit.modes.effects.size):
-            equations, dispersion = fit.working.equations, fit.working.dispersion
-            mean = mean + fit.modes.effects
-            errors = errors + dispersion * equations.effect_errors()
-            errors_given_curves = errors_given_curves + dispersion * equations.effect_cov
-        # Second moments, and not the sum of two covariances: a group's level and spread often go together.
-        moments = np.average(mean[:, :, None] * mean[:, None, :] + errors, axis=0, weights=problem.weights)
+        mean, cov, errors_given_curves = np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0, 0))
+        for term in problem.terms:
+            moving = [fit for fit in both if fit.modes.effects.size]
+            working = [fit.working for fit in moving]
+            mean = np.sum([fit.modes.effects for fit in moving], axis=0).reshape(term.q, -1).T
+            errors, errors_given_curves = (
+                np.sum(
+                    [one.dispersion * one.equations.effect_cov(known_coefficients=known) for one in working],
+                    axis=0,
+                )
+                for known in (False, True)
+            )
+            # Second moments, not the sum of two covariances: a group's level and spread often go together.
+            moments = np.average(mean[:, :, None] * mean[:, None, :] + errors, 0, problem.level_copies(0))
+            cov = covariance.project(term.structure, moments)
         return cls(
             centre,
             departure,
@@ -217,41 +224,43 @@ class _Total:
             centre.modes.coefficients + departure.modes.coefficients,
             np.sum([fit.working.dispersion * fit.working.variances.smooths**2 for fit in both], axis=0),
             Effects(mean, errors_given_curves),
-            covariance.project(problem.structure, moments),
+            cov,
         )
 
 
 def _laplace_likelihood(data: Standardised, total: _Total) -> tuple[float, float]:
     """Return the paper's scale (A.9) and log-likelihood (A.8), in the data's units.
 
-    The Hessian is held where omega began to shrink: beyond that, the few rows left in the zone would make
-    it grow like 1 / omega whatever the data.
+    The Hessian is held where omega began to shrink: beyond that, the few rows left with any curvature
+    would make it grow like 1 / omega whatever the data.
     """
-    problem, zone, effects = data.problem, total.departure.zone, total.effects.mean
-    loss = float(problem.row_weights @ check_loss(total.residuals, zone.tau))
+    problem, smoothing, effects = data.problem, total.departure.smoothing, total.effects.mean
+    loss = float(problem.copies @ check_loss(total.residuals, smoothing.tau))
     precision = np.linalg.pinv(total.cov, hermitian=True)
-    squares = np.einsum("m,ma,ab,mb->", problem.weights, effects, precision, effects)
+    squares = np.vdot(precision, effects.T * problem.effect_copies[: len(effects)] @ effects)
     squares += np.sum(problem.membership @ total.coefficients**2 / total.smooth_variances)
     # The paper's penalty is on covariances divided by the scale, which therefore stands on both sides of A.9.
     penalty = squares * loss / max(problem.n_rows - squares / 2, problem.n_rows / 2)
     scale = laplace_scale(loss, penalty, problem.n_rows)
-    curvature = zone.share / zone.omega / scale
+    curvature = smoothing.share / smoothing.omega / scale
     variances = Variances(
         covariance.symmetric_root(curvature * total.cov), np.sqrt(curvature * total.smooth_variances)
     )
-    log_determinant = Equations(problem, problem.gram, variances).log_determinant(restricted=False)
-    llf = laplace_loglik(data.unit * loss, data.unit * penalty, log_determinant, problem.n_rows, zone.tau)
+    log_determinant = Equations(problem, variances).log_determinant(restricted=False)
+    llf = laplace_loglik(
+        data.unit * loss, data.unit * penalty, log_determinant, problem.n_rows, smoothing.tau
+    )
     return data.unit * scale, llf
 
 
 def _estimate(
     data: Standardised, layout: Layout, total: _Total, record: OptimizerRecord
 ) -> Estimate[AdditiveExtra]:
-    problem, tau, p = data.problem, total.departure.zone.tau, len(record.start["params"])
+    problem, tau, p = data.problem, total.departure.smoothing.tau, len(record.start["params"])
     coefficients = data.coefficients(total.coefficients)
     first, second = (fit.working.equations.influence for fit in (total.centre, total.departure))
     column_df = data.reordered(np.diag(first + second - second @ first))
-    n_variances = layout.n_smooths + covariance.n_parameters(problem.structure, len(total.cov))
+    n_variances = layout.n_smooths + len(term_basis(problem))
     notes = []
     if interpolates(total.centre.working):
         message = (
@@ -263,7 +272,7 @@ def _estimate(
         tau=tau,
         params=coefficients[:p],
         cov_re=data.effects_cov(total.cov),
-        scale=data.unit * float(np.average(check_loss(total.residuals, tau), weights=problem.row_weights)),
+        scale=data.unit * float(np.average(check_loss(total.residuals, tau), weights=problem.copies)),
         llf=None,
         n_params=problem.n_unpenalised + n_variances + 1,
         optimizer=record,

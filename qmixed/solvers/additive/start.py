@@ -9,11 +9,11 @@ import numpy as np
 from qmixed.covariance import symmetric_root
 from qmixed.laplace import error_variance
 from qmixed.records import FloatArray, Sample, StartValues
-from qmixed.solvers.additive.bordered import Modes, Variances
 from qmixed.solvers.additive.modes import interpolates
-from qmixed.solvers.additive.normal import fit_normal
 from qmixed.solvers.additive.problem import Standardised
 from qmixed.solvers.additive.stages import robust_spread
+from qmixed.solvers.normal.equations import Modes, Variances
+from qmixed.solvers.normal.search import fit_normal
 
 STARTS = ("normal", "naive")
 #: One of `STARTS`, or whichever of "params", "cov_re" and "scale" should replace the naive values.
@@ -42,7 +42,7 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
     problem, p = data.problem, sample.X.shape[1]
     root_mean_square = np.sqrt(np.average(data.y**2, weights=spread_weights))
     usable = choice == "normal" and root_mean_square <= 3 * robust_spread(data.y, spread_weights)
-    normal = fit_normal(problem, problem.response(data.y))[0] if usable else None
+    normal = fit_normal(problem, problem.response(data.y)) if usable else None
     if normal is not None and not interpolates(normal):
         kind, modes, variances, dispersion = "normal", normal.modes, normal.variances, normal.dispersion
         coefficients = data.coefficients(modes.coefficients)
@@ -50,12 +50,12 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
     else:
         given: StartValues = choice if isinstance(choice, dict) else {}
         kind, modes = "given" if given else "naive", None
-        coefficients = data.coefficients(np.zeros(problem.C.shape[1]))
+        coefficients = data.coefficients(np.zeros(problem.X.shape[1]))
         shift = given.get("params", coefficients[:p]) - coefficients[:p]
         coefficients[:p] += shift
         residuals = data.y - sample.X @ shift / data.unit
         dispersion = error_variance(given["scale"] / data.unit, 0.5) if "scale" in given else 1.0
-        root = np.eye(problem.Z.shape[1])
+        root = np.eye(sample.Z.shape[1])
         if "cov_re" in given:
             back = np.linalg.inv(data.effects_transform) / data.unit
             root = symmetric_root(back @ given["cov_re"] @ back.T / dispersion)

@@ -115,6 +115,10 @@ class Problem:
                     raise InputError("Weights count copies of a cluster, so they cannot vary within a group.")
         return copies
 
+    def level_copies(self, term: int) -> FloatArray:
+        """Return how many times each level of a term counts."""
+        return self.pattern.part(term, self.effect_copies)[0]
+
     @cached_property
     def n_rows(self) -> float:
         """The number of rows, with their copies."""
@@ -175,6 +179,12 @@ class Problem:
         )
         problem.__dict__.update(pattern=self.pattern, effect_copies=self.effect_copies)
         return problem
+
+    def holding(self, columns: FloatArray) -> Problem:
+        """Add a last smooth, the `columns` marked 1, which a variance of zero then holds at zero."""
+        held = replace(self, membership=np.vstack((self.membership, columns)))
+        held.__dict__.update(pattern=self.pattern, gram=self.gram)
+        return held
 
     def without_effects(self) -> Problem:
         """Return the same problem with no random terms."""

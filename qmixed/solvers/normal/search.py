@@ -75,8 +75,10 @@ def unit_variances(problem: Problem, multiple: float = 1.0) -> Variances:
     per_effect = np.empty(sum(term.q for term in problem.terms))
     for (a, b, _, _), products in zip(pattern.pairs, problem.gram.ZZ, strict=True):
         if a == b:
-            copies = pattern.part(a, problem.effect_copies)
-            per_effect[pattern.blocks[a]] = copies[0] @ products.trace(axis1=0, axis2=2) / copies.sum()
+            copies = problem.level_copies(a)
+            per_effect[pattern.blocks[a]] = (
+                copies @ products.trace(axis1=0, axis2=2) / (len(products) * copies.sum())
+            )
     per_column = problem.membership @ problem.gram.XX.diagonal() / problem.membership.sum(axis=1)
     # A resample may hold no row of a smooth's level; its variance then does not matter.
     root, smooths = (multiple / np.sqrt(np.where(sums > 0, sums, 1.0)) for sums in (per_effect, per_column))
@@ -108,7 +110,7 @@ class ScoreMoments(NamedTuple):
         for term, block in enumerate(pattern.blocks):
             modes, copies = (
                 pattern.part(term, fit.modes.spherical[width:]),
-                pattern.part(term, problem.effect_copies)[0],
+                problem.level_copies(term),
             )
             observed[block, block] = modes @ modes.T / fit.dispersion
             expected[block, block] = copies.sum() * np.eye(

@@ -8,11 +8,10 @@ import numpy as np
 
 from qmixed.laplace import check_loss
 from qmixed.records import FloatArray
-from qmixed.solvers.additive.bordered import Modes, Problem, Variances
 from qmixed.solvers.additive.control import AQMMControl
-from qmixed.solvers.additive.modes import LossFit, Zone, find_modes
+from qmixed.solvers.additive.modes import LossFit, Rounds, Smoothing, find_modes
 from qmixed.solvers.additive.problem import Standardised
-from qmixed.solvers.additive.stages import Search
+from qmixed.solvers.normal.equations import Modes, Problem, Variances
 
 # In standard errors: up to the first the paper's slopes stand, and from the second they are replaced.
 _TRUSTED, _REFUTED = 2.0, 3.0
@@ -31,38 +30,38 @@ class Path:
 def shrink_omega(
     problem: Problem,
     y: FloatArray,
-    zone: Zone,
+    smoothing: Smoothing,
     roots: FloatArray,
     start: FloatArray,
     control: AQMMControl,
-    search: Search,
+    rounds: Rounds,
 ) -> Path:
     """Follow the coefficients from `start` while omega shrinks, until the log-likelihood per row settles.
 
     `problem` has no effects by group. `roots` are as in `Variances.smooths`; columns with a root of zero
     are left out.
     """
-    tau, density, shrink = zone.tau, zone.share / zone.omega, control.beta
+    tau, density, shrink = smoothing.tau, smoothing.share / smoothing.omega, control.beta
     variances, spread = Variances(np.empty((0, 0)), roots), roots @ problem.membership
-    white = np.divide(start, spread, out=np.zeros_like(start), where=spread > 0)
-    start = np.where(problem.penalised > 0, white * spread, start)
-    # The scale of the Laplace law with this density at its quantile, which outliers cannot inflate.
+    spherical = np.divide(start, spread, out=np.zeros_like(start), where=spread > 0)
+    start = np.where(problem.penalised > 0, spherical * spread, start)
+    # The scale of the Laplace distribution with this density at its quantile, which outliers cannot inflate.
     enough = control.LL_tol * problem.n_rows * tau * (1 - tau) / density
 
-    def solve(zone: Zone, guess: Modes) -> tuple[Modes, FloatArray, float]:
-        search.tick()
-        modes, residuals = find_modes(problem, y, zone, variances, guess, 0.1 * enough / density)
-        loss = problem.row_weights @ check_loss(residuals, tau)
-        return modes, residuals, float(loss + density * modes.white @ modes.white / 2)
+    def solve(smoothing: Smoothing, guess: Modes) -> tuple[Modes, FloatArray, float]:
+        rounds.tick()
+        modes, residuals = find_modes(problem, y, smoothing, variances, guess, 0.1 * enough / density)
+        loss = problem.copies @ check_loss(residuals, tau)
+        return modes, residuals, float(loss + density * modes.spherical @ modes.spherical / 2)
 
-    modes, residuals, value = solve(zone, Modes(start, np.empty((len(problem.weights), 0)), white))
-    previous, omegas, settled = modes, [zone.omega], False
-    while not settled and len(omegas) <= search.max_rounds:
-        zone = Zone.centred(tau, zone.omega * shrink, zone.share * shrink)
-        omegas.append(zone.omega)
+    modes, residuals, value = solve(smoothing, Modes(start, np.empty(0), spherical))
+    previous, omegas, settled = modes, [smoothing.omega], False
+    while not settled and len(omegas) <= rounds.limit:
+        smoothing = Smoothing.centred(tau, smoothing.omega * shrink, smoothing.share * shrink)
+        omegas.append(smoothing.omega)
         # The solution is piecewise linear in omega, so the last move foretells the next.
         guess, previous, before = previous.toward(modes, 1 + shrink), modes, value
-        modes, residuals, value = solve(zone, guess)
+        modes, residuals, value = solve(smoothing, guess)
         # Scaled, so that gentler shrinking does not stop sooner.
         settled = abs(before - value) <= 2 * (1 - shrink) * enough
         if (
@@ -70,7 +69,7 @@ def shrink_omega(
             and np.abs(modes.coefficients - previous.coefficients).max() > control.theta_tol
         ):
             settled = False
-        settled = settled or bool(zone.omega < 1e-9 * omegas[0])
+        settled = settled or bool(smoothing.omega < 1e-9 * omegas[0])
     return Path(modes.coefficients, residuals, omegas, settled)
 
 
@@ -84,13 +83,13 @@ def _share_replaced(data: Standardised, gap: FloatArray, fits: tuple[LossFit, ..
     return float(np.interp(sizes.max(initial=0), [_TRUSTED, _REFUTED], [0, 1]))
 
 
-def sharpen(
+def to_check_loss(
     data: Standardised,
     fixed: Modes,
     centre: LossFit,
     departure: LossFit,
     control: AQMMControl,
-    search: Search,
+    rounds: Rounds,
 ) -> tuple[LossFit, list[Path], float]:
     """Take `departure` to the exact check loss, with the slopes of the linear terms that the paper gives.
 
@@ -106,16 +105,22 @@ def sharpen(
     replaced : float
         0 if the slopes are the paper's, 1 if they are those of `departure`.
     """
-    problem, zone, joint = data.problem.without_effects(), departure.zone, departure.modes.coefficients
+    problem, smoothing, joint = (
+        data.problem.without_effects(),
+        departure.smoothing,
+        departure.modes.coefficients,
+    )
     roots = departure.working.variances.smooths
     # Like those of `departure`, the coefficients are counted from those of `centre`.
     kept = np.where(problem.penalised > 0, fixed.coefficients, centre.modes.coefficients)
     y = data.y - data.problem.fitted(kept, fixed.effects)
-    first = shrink_omega(problem, y, zone, np.zeros_like(roots), joint, control, search)
+    first = shrink_omega(problem, y, smoothing, np.zeros_like(roots), joint, control, rounds)
     replaced = _share_replaced(data, joint - first.coefficients, (centre, departure))
     held = data.slopes * (first.coefficients + replaced * (joint - first.coefficients))
 
-    y = departure.residuals + problem.C @ (joint - held)
-    last = shrink_omega(problem.holding(data.slopes), y, zone, np.append(roots, 0), joint, control, search)
-    modes = replace(departure.modes, coefficients=last.coefficients + held)
+    y = departure.residuals + problem.X @ (joint - held)
+    last = shrink_omega(
+        problem.holding(data.slopes), y, smoothing, np.append(roots, 0), joint, control, rounds
+    )
+    modes = departure.modes._replace(coefficients=last.coefficients + held)
     return replace(departure, modes=modes, residuals=last.residuals), [first, last], replaced
