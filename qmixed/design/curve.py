@@ -5,8 +5,8 @@ from __future__ import annotations
 import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache
-from typing import Any
+from functools import cache, lru_cache, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from qmixed.design.namespace import Namespace
 from qmixed.design.self_start import SELF_STARTING
 from qmixed.exceptions import InputError
 from qmixed.records import FloatArray, saveable
+from qmixed.solvers.nonlinear.mixed_curve import Program, RowFunction
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 #: The operators that a curve may use.
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -96,9 +100,10 @@ def _comparison(node: ast.Compare, names: Mapping[str, Any]) -> Any:
     return OPERATORS[type(node.ops[0])](_to_sympy(node.left, names), _to_sympy(node.comparators[0], names))
 
 
-@lru_cache(maxsize=128)
-def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> tuple[Any, Any]:
-    """Return the value as a function of parameters, covariates and calls; without calls, the gradient too."""
+def _symbolic(
+    code: str, n_parameters: int, n_covariates: int, n_calls: int
+) -> tuple[Expr, list[Expr], Callable]:
+    """Return the expression, its parameters, and what turns expressions into functions of its arguments."""
     import sympy
 
     symbols = [sympy.Symbol(f"p{k}") for k in range(n_parameters)] + [
@@ -112,12 +117,26 @@ def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> t
         )
     special = expression.has(sympy.erfc, sympy.gamma, sympy.loggamma)
     options = {"modules": ["scipy", "numpy"] if special else [{}, "numpy"], "cse": True, "docstring_limit": 0}
-    value = sympy.lambdify(symbols + [sympy.Symbol(str(call)) for call in calls], expression, **options)
-    if calls:
-        return value, None
-    return value, sympy.lambdify(
-        symbols, [expression.diff(symbol) for symbol in symbols[:n_parameters]], **options
-    )
+    arguments = symbols + [sympy.Symbol(str(call)) for call in calls]
+    return expression, symbols[:n_parameters], partial(sympy.lambdify, arguments, **options)
+
+
+@lru_cache(maxsize=128)
+def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> tuple[Any, Any]:
+    """Return the value as a function of parameters, covariates and calls; without calls, the gradient too."""
+    expression, parameters, to_function = _symbolic(code, n_parameters, n_covariates, n_calls)
+    gradient = None if n_calls else to_function([expression.diff(parameter) for parameter in parameters])
+    return to_function(expression), gradient
+
+
+@lru_cache(maxsize=128)
+def _program(
+    code: str, n_parameters: int, n_covariates: int, random_owners: tuple[int, ...]
+) -> Program | None:
+    from qmixed.design.curve_program import translate
+
+    expression, parameters, to_function = _symbolic(code, n_parameters, n_covariates, 0)
+    return translate(expression, parameters, random_owners, to_function)
 
 
 @saveable
@@ -181,6 +200,18 @@ class ExpressionCurve:
 
     def _compiled(self) -> tuple[Any, Any]:
         return _compile(self.code, len(self.parameters), len(self.covariates), len(self.calls))
+
+    def program(self, random_owners: tuple[int, ...]) -> Program | None:
+        """Return the kernel's program for random effects on these parameters, if it can run the curve."""
+        sizes = len(self.parameters), len(self.covariates)
+        return None if self.calls else _program(self.code, *sizes, random_owners)
+
+    @np.errstate(all="ignore")
+    def apply(
+        self, function: RowFunction, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]
+    ) -> list[FloatArray]:
+        """Call `function` with the parameters and the covariates."""
+        return function(*parameters, *(columns[name] for name in self.covariates))
 
     def _flattening(self, name: str, keywords: list[str]) -> Callable[..., FloatArray]:
         """Wrap the caller's function, which is then only ever given vectors of one length."""

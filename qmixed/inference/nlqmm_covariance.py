@@ -11,6 +11,7 @@ from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sampl
 from qmixed.solvers.nonlinear.effect_sampler import settled_chains
 from qmixed.solvers.nonlinear.em_step import Stepper
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root
+from qmixed.solvers.nonlinear.variates import Variates
 
 _SCORE_DRAWS, _CURVATURE_DRAWS = 1200, 400
 # The curvature is a difference of scores this many rough standard errors to either side.
@@ -35,9 +36,11 @@ class ScoreCovariance:
                 f"These standard errors need more groups than parameters, but there are {sample.n_groups} "
                 f"groups for {estimate.n_params} parameters. Use with_inference('bootstrap')."
             )
-        chains = settled_chains(sample, model, estimate, estimate.extra.effects.mean, seed)
+        chains = settled_chains(
+            sample, model, estimate, estimate.extra.effects.mean, Variates(seed, sample.n_groups, True)
+        )
         self._stepper, self._seed, self._names = Stepper(chains, structure), seed, model.fixed_names
-        self._weights, self._n_chains = sample.group_weights, len(chains.losses)
+        self._weights, self._n_chains = sample.group_weights, chains.n_chains
         for _ in range(12):
             self._stepper.average_scores(1, curvature_rate=0.3)
             chains.adapt(0.2)
@@ -90,7 +93,8 @@ class ScoreCovariance:
         """Return the total score in the coefficients and the scale, with these moved by `move`."""
         stepper = copy.copy(self._stepper)
         chains = stepper.chains = copy.copy(stepper.chains)
-        chains.rng, chains.scale = np.random.default_rng(self._seed), chains.scale + move[-1]
+        chains.variates = Variates(self._seed, chains.sample.n_groups, True)
+        chains.scale += move[-1]
         stepper.shift(move[:-1])
         for _ in range(4):
             chains.sweep()

@@ -13,13 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed import covariance
-from qmixed.kernels.group_products import group_products
+from qmixed.kernels.metropolis import mean_rises
 from qmixed.records import FloatArray
-from qmixed.solvers.nonlinear.effect_sampler import Chains, cross_moments, transform
+from qmixed.solvers.nonlinear.chain_curve import BlockCurve, ChainCurve
+from qmixed.solvers.nonlinear.effect_sampler import Chains, moments, transform
 from qmixed.solvers.nonlinear.mixed_curve import balanced_inverse
 
-# E(1 / u) is proportional to 1 / |residual|; it is capped at a residual of this many scales.
-_LEAST_RESIDUAL = 0.5
 # A chain that a step throws out of the curve's domain counts as this much worse, and does not veto the step.
 _WORST_RISE = 50.0
 # The fall in log-likelihood, on the current draws, that a step may cause.
@@ -44,8 +43,7 @@ class Scores:
 class _Move:
     """New parameters, the chains that follow them, and the factor by which each group's volumes change."""
 
-    beta: FloatArray
-    root: FloatArray
+    curve: ChainCurve
     states: FloatArray
     losses: FloatArray
     mean: FloatArray
@@ -57,16 +55,16 @@ class Stepper:
 
     def __init__(self, chains: Chains, structure: str) -> None:
         self.chains = chains
-        q = len(chains.root)
+        q = len(chains.curve.root)
         # Every entry of a general root is free: turning a nearly singular matrix is slow otherwise.
         self._directions = (
             np.eye(q * q).reshape(-1, q, q) if structure == "pdSymm" else covariance.basis(structure, q)
         )
         self._structure = structure
-        self._row_curvature: FloatArray | float = 0.0
+        self._curvature: tuple[FloatArray, FloatArray] | None = None
         self._peak: FloatArray | float = 0.0
         self._damping = 1e-6
-        self._n_rows = chains.sample.row_weights.sum()
+        self._sizes, self._n_rows = chains.sample.group_sizes, chains.sample.row_weights.sum()
         self._scores(curvature_rate=1.0)
 
     def average_scores(self, n_sweeps: int, curvature_rate: float = 0.0) -> Scores:
@@ -82,47 +80,38 @@ class Stepper:
     def _scores(self, curvature_rate: float) -> Scores:
         """Average the scores over the chains, then update the curvature by the share `curvature_rate`."""
         chains = self.chains
-        sample, model, states, root = chains.sample, chains.model, chains.states, chains.root
-        parameters = model.parameters(sample.rows, chains.beta, chains.row_effects(root, states))
-        residuals = sample.y - model.curve.value(parameters, sample.rows.covariates)
-        gradient = model.curve.gradient(parameters, sample.rows.covariates)
-        if curvature_rate == 1.0:
-            self._update_curvature(gradient, residuals, 1.0)
-        pulls = gradient * ((chains.tau - (residuals < 0)) / chains.scale)
-        in_beta = sample.group_sums(sample.X * pulls.mean(axis=1)[model.fixed_owners].T)
-        row_pulls = pulls[model.random_owners] * sample.Z.T[:, None, :]
-        in_effects = np.add.reduceat(row_pulls, sample.group_offsets[:-1], axis=2)
+        shares, root, p = chains.shares, chains.curve.root, len(chains.curve.beta)
 
+        def averages(part: BlockCurve) -> tuple[FloatArray, ...]:
+            states, weights = chains.states[part.groups], chains.sample.group_weights[part.groups]
+            in_beta, in_effects, curvature = part.derivatives(
+                states, shares, chains.scale, curvature_rate > 0
+            )
+            total = np.einsum("i,iab->ab", weights[: len(curvature)], curvature[:, :p, :p])
+            losses = chains.losses[part.groups, : chains.n_chains] @ shares[: chains.n_chains]
+            own = *moments(in_effects, states, shares), *moments(states, states, shares)
+            return in_beta, *own, losses, total[None], curvature[:, p:]
+
+        in_beta, in_effects, in_root, mean, second, losses, totals, cross = chains.curve.gather(averages)
+        if curvature_rate == 1.0:
+            self._update_curvature(totals.sum(axis=0), cross, 1.0)
         # The terms subtracted have a posterior mean of zero, by integration by parts.
-        in_states = in_effects.mean(axis=1).T @ root - states.mean(axis=1).T
-        in_root = cross_moments(in_effects, states)
-        stein = root.T @ in_root - cross_moments(states, states) + np.eye(len(root))
+        stein = root.T @ in_root - second + np.eye(len(root))
         result = Scores(
-            in_beta - np.einsum("ia,iap->ip", in_states, self._follow_beta),
+            in_beta - np.einsum("ia,iap->ip", in_effects @ root - mean, self._follow_beta),
             in_root - self._follow_root.swapaxes(1, 2) @ stein,
-            (chains.losses.mean(axis=0) / chains.scale - sample.group_sizes) / chains.scale,
+            (losses / chains.scale - self._sizes) / chains.scale,
         )
         if 0 < curvature_rate < 1:
-            self._update_curvature(gradient, residuals, curvature_rate)
+            self._update_curvature(totals.sum(axis=0), cross, curvature_rate)
         return result
 
-    def _update_curvature(self, gradient: FloatArray, residuals: FloatArray, rate: float) -> None:
-        chains = self.chains
-        sample, model, root = chains.sample, chains.model, chains.root
-        weights = 0.5 / (chains.scale * np.maximum(np.abs(residuals), _LEAST_RESIDUAL * chains.scale))
-        fresh = np.einsum("acn,bcn->abn", gradient * weights, gradient) / len(residuals)
-        curvature = self._row_curvature = self._row_curvature + rate * (fresh - self._row_curvature)
-
-        design = np.column_stack([sample.X, sample.Z])
-        owners, p = np.concatenate([model.fixed_owners, model.random_owners]), sample.X.shape[1]
-        total = np.empty((p, p))
-        cross = np.empty((sample.n_groups, len(root), len(owners)))
-        for owner in np.unique(owners):
-            weighted = design * curvature[owner][owners].T
-            fixed, random = model.fixed_owners == owner, model.random_owners == owner
-            total[fixed] = (sample.X[:, fixed].T * sample.row_weights) @ weighted[:, :p]
-            if random.any():
-                cross[:, random] = group_products(sample.Z[:, random], weighted, sample.group_offsets)
+    def _update_curvature(self, total: FloatArray, cross: FloatArray, rate: float) -> None:
+        """Mix in the curvature in the coefficients, (p, p), and in each group's effects, (m, q, p + q)."""
+        chains, (old_total, old_cross) = self.chains, self._curvature or (total, cross)
+        sample, root, p = chains.sample, chains.curve.root, len(total)
+        total, cross = old_total + rate * (total - old_total), old_cross + rate * (cross - old_cross)
+        self._curvature = total, cross
         rotated = root.T @ cross
         follow = np.linalg.solve(rotated[:, :, p:] @ root + np.eye(len(root)), rotated)
         self._follow_beta, self._follow_root = follow[:, :, :p], follow[:, :, p:]
@@ -147,37 +136,51 @@ class Stepper:
     def _moved(self, beta_move: FloatArray, root_move: FloatArray) -> _Move:
         chains = self.chains
         maps, shifts = np.eye(len(root_move)) - self._follow_root @ root_move, self._follow_beta @ beta_move
-        beta, root = chains.beta + beta_move, chains.root + root_move
-        states = transform(maps, chains.states) - shifts.T[:, None, :]
+        curve = chains.curve.moved(beta_move, root_move)
+        states = transform(maps, chains.states, -shifts)
         mean = np.einsum("iab,ib->ia", maps, chains.mean) - shifts
-        return _Move(beta, root, states, chains.group_losses(beta, root, states), mean, np.linalg.det(maps))
+        return _Move(curve, states, curve.losses(states, chains.n_chains), mean, np.linalg.det(maps))
 
     def _adopt(self, move: _Move) -> None:
         chains, states, losses = self.chains, move.states, move.losses
-        if not np.isfinite(losses).all():
-            donors = np.where(np.isfinite(losses), np.arange(len(losses))[:, None], losses.argmin(axis=0))
-            states = np.take_along_axis(states, donors[None], 1)
-            losses = np.take_along_axis(losses, donors, 0)
-        chains.beta, chains.root, chains.mean = move.beta, move.root, move.mean
-        chains.states, chains.losses = states, losses
+        if not np.isfinite(losses.max()):
+            best = losses[:, : chains.n_chains].argmin(axis=1)
+            donors = np.where(np.isfinite(losses), np.arange(losses.shape[1]), best[:, None])
+            states = np.take_along_axis(states, donors[:, None, :], 2)
+            losses = np.take_along_axis(losses, donors, 1)
+        chains.curve, chains.mean, chains.states, chains.losses = move.curve, move.mean, states, losses
+
+    def _is_harmless(self, move: _Move) -> bool:
+        chains, weights = self.chains, self.chains.sample.group_weights
+        rises = np.empty(len(weights))
+        mean_rises(
+            chains.states,
+            chains.losses,
+            move.states,
+            move.losses,
+            chains.scale,
+            _WORST_RISE,
+            chains.shares,
+            rises,
+        )
+        inside = (
+            np.isfinite(move.losses.max()) or np.isfinite(move.losses[:, : chains.n_chains]).any(axis=1).all()
+        )
+        return bool(inside and weights @ (rises - np.log(move.volumes)) < _TOLERATED_HARM * weights.mean())
 
     def shift(self, beta_move: FloatArray) -> None:
         """Add `beta_move` to the coefficients, and let the chains follow."""
-        self._adopt(self._moved(beta_move, 0 * self.chains.root))
+        self._adopt(self._moved(beta_move, 0 * self.chains.curve.root))
 
     @np.errstate(all="ignore")
     def step(self, scores: Scores, length: float) -> bool:
         """Take the share `length` of a full step, and tell whether one was found that does no harm."""
         chains, weights = self.chains, self.chains.sample.group_weights
         in_directions = np.einsum("kab,iab,i->k", self._directions, scores.root, weights)
-        before = chains.energy(chains.losses, chains.states)
         for _ in range(12):
             root_move = np.einsum("k,kab->ab", self._root_inverse @ in_directions, self._directions)
             move = self._moved(length * self._beta_inverse @ (weights @ scores.beta), length * root_move)
-            inside = np.isfinite(move.losses)
-            rises = np.where(inside, chains.energy(move.losses, move.states) - before, _WORST_RISE)
-            harm = weights @ (rises.mean(axis=0) - np.log(move.volumes))
-            if harm < _TOLERATED_HARM * weights.mean() and inside.any(axis=0).all():
+            if self._is_harmless(move):
                 self._adopt(move)
                 self._damping = max(self._damping / 2, 1e-9)
                 # A full step makes the scale the mean check loss.
@@ -201,7 +204,7 @@ class Stepper:
         changes : ndarray, shape (k, q, q)
             What each of those moves does to the covariance of the effects.
         """
-        root, weights = self.chains.root, self.chains.sample.group_weights
+        root, weights = self.chains.curve.root, self.chains.sample.group_weights
         directions = covariance.basis(self._structure, len(root))
         if self._structure == "pdSymm":
             # A triangle in the axes of the root, so that its near-zero axes add no noise to the others.
@@ -225,13 +228,16 @@ class Stepper:
         The curvature gives a floor, and serves alone where the groups are too few for their `scores`.
         """
         chains, information = self.chains, self._effect_information
-        weights, basis = chains.sample.group_weights, covariance.basis(self._structure, len(chains.root))
+        weights, basis = (
+            chains.sample.group_weights,
+            covariance.basis(self._structure, len(chains.curve.root)),
+        )
         pairs = np.tensordot(information * weights[:, None, None], information, (0, 0))
         cov_free = balanced_inverse(np.einsum("kbc,abcd,lda->kl", basis, pairs, basis) / 2)
         variances = np.r_[np.diag(self.rough_cov_params()), np.diag(cov_free), chains.scale**2 / self._n_rows]
         variances *= weights.mean()
         if len(weights) >= 2 * len(variances):
-            (influence, changes), p = self.influence(scores), len(chains.beta)
+            (influence, changes), p = self.influence(scores), len(chains.curve.beta)
             influence[:, p:-1] = influence[:, p:-1] @ [
                 covariance.to_parameters(self._structure, c) for c in changes
             ]

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from qmixed import covariance
 from qmixed.exceptions import EstimationError
 from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, Sample, saveable
+
+#: Takes each parameter and then each covariate, and gives several numbers or arrays.
+RowFunction = Callable[..., list[FloatArray]]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A curve and its derivatives as instructions for `qmixed.kernels.curve_chains`.
+
+    The first `value_length` rows of `code` give the value. `outputs` lists the terms of the value and of
+    each derivative, and `inputs` gives the parts that do not depend on the random effects.
+    """
+
+    code: IntArray
+    value_length: int
+    outputs: IntArray
+    inputs: RowFunction
 
 
 class Curve(Protocol):
@@ -19,11 +36,19 @@ class Curve(Protocol):
     @property
     def parameters(self) -> Sequence[str]: ...
 
-    def value(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+    def value(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> FloatArray:
         """Return the curve; an overflow gives a value that is not finite, and no warning."""
 
-    def gradient(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+    def gradient(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> FloatArray:
         """Return the finite derivatives in the parameters, shape (s, ..., n)."""
+
+    def program(self, random_owners: tuple[int, ...]) -> Program | None:
+        """Return the program for random effects on these parameters, if the kernel can run the curve."""
+
+    def apply(
+        self, function: RowFunction, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]
+    ) -> list[FloatArray]:
+        """Call `function` with the curve's arguments."""
 
 
 @saveable

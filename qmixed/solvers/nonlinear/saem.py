@@ -16,6 +16,7 @@ from qmixed.solvers.nonlinear.em_step import Stepper
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.normal import effect_units
 from qmixed.solvers.nonlinear.start import Start, find_start
+from qmixed.solvers.nonlinear.variates import Variates
 
 # After the burn-in, Monte Carlo EM multiplies its sweeps per iteration by this, up to the limit.
 _GROWTH, _MOST_SWEEPS = 1.15, 200
@@ -84,9 +85,11 @@ def fit_saem(
     first = find_start(sample, model, tau, structure, start, initialize)
     cov_re = _open_start(sample, model, tau, structure, first) if cov_re is None else cov_re
     scale = first.scale if scale is None else scale
-    rng = np.random.default_rng(seed)
+    variates = Variates(seed, sample.n_groups)
     method = "saem" if schedule.memory else "mcem"
-    chains = Chains(sample, model, tau, first.params, cov_re, scale, first.effects, schedule.n_chains, rng)
+    chains = Chains(
+        sample, model, tau, first.params, cov_re, scale, first.effects, schedule.n_chains, variates
+    )
     with threads.progress_bar(schedule.max_iter, f"{method} at tau={tau:g}", progress) as bar:
         trace, converged = _iterate(chains, structure, schedule, bar.update)
 
@@ -96,19 +99,19 @@ def fit_saem(
             f"The stopping rules were not met in {schedule.max_iter} iterations. If plot_trace() is flat, "
             "what is left is Monte Carlo noise. Raise MaxIter or M."
         )
-    effects = chains.mean @ chains.root.T
+    effects = chains.mean @ chains.curve.root.T
     details: SearchDetails = {"trace": trace, "burn_in": schedule.burn_in}
     used = first.record() | {"cov_re": cov_re, "scale": scale}
     return Estimate(
         tau,
-        chains.beta,
-        covariance.project(structure, chains.root @ chains.root.T),
+        chains.curve.beta,
+        covariance.project(structure, chains.curve.root @ chains.curve.root.T),
         float(chains.scale),
         None,
         trace.shape[1],
         OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
         effects,
-        first.notes + undetermined_notes(sample, model, start, chains.beta, per_row(sample, effects)),
+        first.notes + undetermined_notes(sample, model, start, chains.curve.beta, per_row(sample, effects)),
     )
 
 
@@ -118,8 +121,8 @@ def _iterate(
     """Return the parameters at the start and after each iteration, and whether they converged."""
 
     def parameters() -> FloatArray:
-        free = covariance.to_parameters(structure, chains.root @ chains.root.T)
-        return np.concatenate([chains.beta, free, [chains.scale]])
+        free = covariance.to_parameters(structure, chains.curve.root @ chains.curve.root.T)
+        return np.concatenate([chains.curve.beta, free, [chains.scale]])
 
     stepper = Stepper(chains, structure)
     trace, averaged, n_sweeps, streak = [parameters()], stepper.average_scores(1), 1.0, 0

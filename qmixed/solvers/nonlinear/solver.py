@@ -15,6 +15,7 @@ from qmixed.solvers.nonlinear.effect_sampler import settled_chains
 from qmixed.solvers.nonlinear.laplace import fit_laplace
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, require_determined
 from qmixed.solvers.nonlinear.saem import Schedule, fit_saem
+from qmixed.solvers.nonlinear.variates import Variates
 
 # Rows times draws: the default number of importance draws falls on large data, to keep within this.
 _IMPORTANCE_CELLS = 2e7
@@ -84,7 +85,8 @@ class NLQMMSolver:
     def _integrate(self, sample: Sample, estimate: Estimate) -> Estimate:
         n_draws = self.control.n_importance or int(np.clip(_IMPORTANCE_CELLS / len(sample.y), 200, 2000))
         found = estimate.extra
-        integral = settled_chains(sample, self.model, estimate, found, self.seed + 1).integrate(n_draws)
+        variates = Variates(self.seed + 1, sample.n_groups)
+        integral = settled_chains(sample, self.model, estimate, found, variates).integrate(n_draws)
         effects = integral.effects
         if self.method == "laplace":
             miss = found - effects.mean
