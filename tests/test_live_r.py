@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import qmixed as qm
 from qmixed.inference.draws import r_draws
-from qmixed.solvers.linear_predictor import best_linear_predictor
+from qmixed.solvers.normal.one_factor import best_linear_predictor
 from tests.models import make_data
 from tests.r_reference import record
 from tests.reference import cases, r_name

@@ -7,7 +7,7 @@ from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
 from qmixed.records import Effects, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.additive.solver import AdditiveExtra, AdditiveSolver
-from qmixed.solvers.linear_predictor import best_linear_predictor
+from qmixed.solvers.normal.one_factor import best_linear_predictor
 
 METHODS = {
     "laplace": "smoothed loss and Laplace approximation",

@@ -14,7 +14,7 @@ from qmixed.inference.parallel import THREADED_ROWS, leaves_process, run_tasks
 from qmixed.inference.resampling import BootstrapOptions, Refitter, SeparateRefitter, resample
 from qmixed.inference.uncertainty import Linearised, Resampled, influence_products
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, IntArray, Note, Sample, Solver
-from qmixed.solvers.linear_predictor import best_linear_predictor
+from qmixed.solvers.normal.one_factor import best_linear_predictor
 
 
 @dataclass(frozen=True, eq=False)

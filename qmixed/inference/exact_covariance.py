@@ -13,8 +13,8 @@ import numpy as np
 from qmixed import threads
 from qmixed.inference import sandwich
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
-from qmixed.solvers.exact.gaussian import GaussianGuide
 from qmixed.solvers.exact.problem import StandardProblem
+from qmixed.solvers.normal.one_factor import group_information
 
 # Steps for the curvature, in standard errors. That of the fixed effects spans a 95% interval: the curvature
 # at the estimate is a density estimate of tiny bandwidth, noisy, and too high where the search stopped.
@@ -45,14 +45,15 @@ def exact_sandwich(
     A variance estimated as zero gets a standard error of zero.
     """
     m, weights = sample.n_groups, sample.group_weights / sample.group_weights.mean()
-    sample = replace(sample, group_weights=weights)
+    if (weights != sample.group_weights).any():
+        sample = replace(sample, group_weights=weights)
     with threads.single_threaded_blas:
         problem = StandardProblem(sample, estimate.tau, structure, effect_law)
-        guide, p = GaussianGuide(problem), problem.p
+        p = problem.p
         x = problem.from_user(estimate.params, estimate.cov_re, estimate.scale)
         level = _level(problem, estimate)
         problem.integrals.adapt(problem.point(x))
-        information = guide.information(x)
+        information, normal = problem.information(x), problem.normal_equations(x)[0]
 
         scores = problem.scores(x, level)
         gradient = -weights @ scores if _nearly_quadratic(problem, x, information) else None
@@ -60,8 +61,8 @@ def exact_sandwich(
         # A group's own curvature is too noisy to measure its leverage, so that comes from the normal model.
         scores[:, :p], leverage = sandwich.correct_by_leverage(
             scores[:, :p],
-            information[:p, :p],
-            lambda groups: guide.group_information(x, groups) * weights[groups, None, None],
+            normal.XVX,
+            lambda groups: group_information(normal, sample.group_offsets, groups),
         )
         scores[:, p:] = sandwich.correct_evenly(scores[:, p:], 1)
         scores *= weights[:, None]

@@ -183,7 +183,7 @@ def fit_loss(
 def degrees_of_freedom(equations: Equations) -> float:
     """Count the degrees of freedom of coefficients and effects together."""
     problem, total = equations.problem, float(np.trace(equations.influence))
-    return total + sum(problem.level_copies(k) @ equations.effect_df(k) for k in range(len(problem.terms)))
+    return total + float(problem.level_copies(0) @ equations.effect_df() if problem.terms else 0)
 
 
 def interpolates(fit: Solution) -> bool:

@@ -10,22 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed import covariance
-from qmixed.exceptions import EstimationError
-from qmixed.records import FloatArray, Rows, Sample
+from qmixed.records import FloatArray, Sample
 from qmixed.solvers.exact.integrals import GroupIntegrals, Point
-from qmixed.solvers.least_squares import ROWS_PER_BLOCK, triangular_factor
+from qmixed.solvers.exact.standard_sample import standardise
+from qmixed.solvers.least_squares import sum_over_groups
+from qmixed.solvers.normal.equations import Equations, Variances
 
-_COLLINEAR = 1e-11
-_MOST_MEAN_WEIGHT = 20.0
-
-
-def _independent(factor: FloatArray) -> bool:
-    return bool((np.diag(factor) > _COLLINEAR * np.linalg.norm(factor, axis=0)).all())
-
-
-def _inverse(factor: FloatArray) -> FloatArray:
-    sizes = np.linalg.norm(factor, axis=0)
-    return np.linalg.inv(factor / sizes) / sizes[:, None]
+# As a share of the effects' variances. Below it the mixed-model equations have no digits left.
+_LEAST_ERROR_VARIANCE = 1e-12
 
 
 class StandardProblem:
@@ -33,66 +25,24 @@ class StandardProblem:
 
     Attributes
     ----------
+    standard : StandardSample
     sample : Sample
-        In standard units: X is orthonormal, y is a least-squares residual of unit variance, and Z is as
-        near to orthonormal as the structure allows.
-    gram : ndarray, shape (p + 1, p + 1)
-        The weighted cross products of X and y in those units.
+        In standard units.
     integrals : GroupIntegrals
     basis : ndarray, shape (k, q, q)
         The matrices that the root's parameters multiply.
-    weight_unit : float
-        What the weights were divided by, so that tolerances in log-likelihood keep their meaning.
     """
 
     def __init__(self, sample: Sample, tau: float, structure: str, effect_law: str) -> None:
         self.tau, self.structure, self.effect_law = tau, structure, effect_law
-        self.p, self.q = p, q = sample.X.shape[1], sample.Z.shape[1]
-        self.basis = covariance.basis(structure, q)
-        mean_weight = float(sample.group_weights.mean())
-        self.weight_unit = mean_weight / min(max(mean_weight, 1.0), _MOST_MEAN_WEIGHT)
-        self.row_weights = np.repeat(sample.group_weights / self.weight_unit, sample.group_sizes)
-        n = len(sample.y)
-
-        # By columns, since products with a tall and narrow matrix are several times faster that way.
-        columns = np.empty((p + 1, n))
-        columns[:p], columns[p] = sample.X.T, sample.y
-        factor = triangular_factor([columns.T], self.row_weights)
-        if not np.isfinite(factor).all() or not _independent(factor[:p, :p]):
-            raise EstimationError("The columns of the fixed effects are collinear, or not finite.")
-        if not factor[p, p] > 1e-14 * np.linalg.norm(factor[:, p]):
-            raise EstimationError("The fixed effects reproduce the response exactly, so it has no scale.")
-        self._unit = float(factor[p, p])
-        self._x_factor, self._x_inverse = factor[:p, :p], _inverse(factor[:p, :p])
-        self._centre = self._x_inverse @ factor[:p, p]
-
-        self._z_factor = triangular_factor([sample.Z], self.row_weights)
-        sizes = np.linalg.norm(self._z_factor, axis=0)
-        if structure == "pdDiag":
-            self._z_factor = np.diag(sizes)
-        elif structure != "pdSymm":
-            self._z_factor = np.eye(q) * np.sqrt(np.mean(sizes**2))
-        if not _independent(self._z_factor):
-            raise EstimationError("A column of the random effects is zero, or collinear with the others.")
-        self._z_inverse = _inverse(self._z_factor)
-
-        self.gram = np.zeros((p + 1, p + 1))
-        for start in range(0, n, ROWS_PER_BLOCK):
-            block = columns[:, start : start + ROWS_PER_BLOCK]
-            block[p] = (block[p] - self._centre @ block[:p]) / self._unit
-            block[:p] = self._x_inverse.T @ block[:p]
-            self.gram += (block * self.row_weights[start : start + ROWS_PER_BLOCK]) @ block.T
-        Z = sample.Z @ self._z_inverse if q > 1 else sample.Z * self._z_inverse[0, 0]
-        self.sample = Sample(
-            columns[p],
-            Rows(columns[:p].T, Z),
-            np.asarray(sample.group_offsets, np.int64),
-            sample.group_weights / self.weight_unit,
-        )
+        self.p, self.q = sample.X.shape[1], sample.Z.shape[1]
+        self.basis = covariance.basis(structure, self.q)
+        self.standard = standardise(sample, structure)
+        self.sample, self.row_weights = self.standard.sample, self.standard.row_weights
         self.n_groups = float(self.sample.group_weights.sum())
         self.n_rows = float(self.sample.group_weights @ sample.group_sizes)
-        self.integrals = GroupIntegrals(self.sample, tau, effect_law, q)
-        self._flat_basis = self.basis.reshape(-1, q * q)
+        self.integrals = GroupIntegrals(self.sample, tau, effect_law, self.q)
+        self._flat_basis = self.basis.reshape(len(self.basis), -1)
 
     def point(self, x: FloatArray) -> Point:
         """Unpack the vector."""
@@ -113,34 +63,59 @@ class StandardProblem:
         """Return the gradient of each group's log-likelihood, shape (m, len(x))."""
         return self._by_vector(self.integrals.scores(self.point(x), level))
 
+    def normal_equations(self, x: FloatArray) -> tuple[Equations, float]:
+        """Return the normal model whose rows tell as much about their location, and its error variance."""
+        _, root, scale = self.point(x)
+        variance = max(scale**2 / (self.tau * (1 - self.tau)), _LEAST_ERROR_VARIANCE * np.sum(root**2))
+        return Equations(self.standard.normal, Variances(root / np.sqrt(variance))), variance
+
+    def information(self, x: FloatArray) -> FloatArray:
+        """Return that model's expected information: a positive definite guess at the objective's Hessian."""
+        p, q, root, weights = self.p, self.q, self.point(x).root, self.sample.group_weights
+        equations, variance = self.normal_equations(x)
+        information = np.zeros((len(x), len(x)))
+        information[:p, :p] = equations.XVX / variance
+
+        ZZ, cov = equations.gram.ZZ[0].swapaxes(0, 1), equations.effect_cov()
+        precisions = ((ZZ - (ZZ * cov * ZZ if q == 1 else ZZ @ cov @ ZZ)) / variance).reshape(len(ZZ), 1, -1)
+        fourth = sum_over_groups(weights, precisions, precisions).reshape((q,) * 4)
+        moves = self.basis @ root + root @ self.basis
+        by_root = 0.5 * np.tensordot(np.tensordot(moves, fourth, ([1, 2], [1, 2])), moves, ([1, 2], [1, 2]))
+        # The information vanishes with the root, where the curvature does not.
+        floor = 1 / (np.sum(root**2) / q + variance * self.n_groups / self.n_rows)
+        information[p:-1, p:-1] = by_root + np.eye(len(moves)) * (floor + 1e-10 * np.trace(by_root))
+        information[-1, -1] = max(self.n_rows - float(weights @ equations.effect_df()), 1.0)
+        return information
+
     def from_user(self, params: FloatArray, cov_re: FloatArray, scale: float) -> FloatArray:
         """Return the vector for parameters in the caller's units."""
-        root = covariance.symmetric_root(self._z_factor @ cov_re @ self._z_factor.T / self._unit**2)
+        units = self.standard
+        root = covariance.symmetric_root(units.z_factor @ cov_re @ units.z_factor.T / units.unit**2)
         return self.vector(
-            Point(self._x_factor @ (params - self._centre) / self._unit, root, scale / self._unit)
+            Point(units.x_factor @ (params - units.centre) / units.unit, root, scale / units.unit)
         )
 
     def to_user(self, x: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Return the fixed effects, the covariance of the effects and the scale in the caller's units."""
-        point = self.point(x)
-        root = self._unit * self._z_inverse @ point.root
+        point, units = self.point(x), self.standard
+        root = units.unit * units.z_inverse @ point.root
         cov_re = covariance.project(self.structure, root @ root.T)
-        return self._centre + self._unit * self._x_inverse @ point.params, cov_re, self._unit * point.scale
+        return units.centre + units.unit * units.x_inverse @ point.params, cov_re, units.unit * point.scale
 
     def loglike_to_user(self, loglike: float) -> float:
         """Return a log-likelihood in the caller's units."""
-        return float((loglike - self.n_rows * np.log(self._unit)) * self.weight_unit)
+        return float((loglike - self.n_rows * np.log(self.standard.unit)) * self.standard.weight_unit)
 
     def jacobian(self, x: FloatArray) -> FloatArray:
         """Differentiate the caller's fixed effects, lower triangle of the covariance and scale by `x`."""
-        p, point = self.p, self.point(x)
+        p, point, units = self.p, self.point(x), self.standard
         rows, columns = np.tril_indices(self.q)
-        back = self._unit * self._z_inverse
+        back = units.unit * units.z_inverse
         moves = back @ (self.basis @ point.root + point.root @ self.basis) @ back.T
         jacobian = np.zeros((p + len(rows) + 1, len(x)))
-        jacobian[:p, :p] = self._unit * self._x_inverse
+        jacobian[:p, :p] = units.unit * units.x_inverse
         jacobian[p:-1, p:-1] = moves[:, rows, columns].T
-        jacobian[-1, -1] = self._unit * point.scale
+        jacobian[-1, -1] = units.unit * point.scale
         return jacobian
 
     def _by_vector(self, gradient: FloatArray) -> FloatArray:

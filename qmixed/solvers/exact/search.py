@@ -1,18 +1,16 @@
-"""Climbing the exact likelihood from one start to a local maximum."""
+"""The search from one start to a local maximum of the exact likelihood."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from qmixed.records import FloatArray
 from qmixed.solvers.cubature import rule_size
 from qmixed.solvers.exact.bfgs import Bfgs
-from qmixed.solvers.exact.gaussian import GaussianGuide
 from qmixed.solvers.exact.integrals import Point
 from qmixed.solvers.exact.problem import StandardProblem
 
@@ -21,15 +19,15 @@ LEAST_SCALE = 1e-9
 _ROUGH_TOLERANCE = 0.02
 _MAX_ROUNDS = 100
 # A squared distance in standard errors.
-_SAME_SUMMIT = 0.1
+_SAME_MAXIMUM = 0.1
 # A variance is reported as zero if that costs less log-likelihood than this. The rules are exact for
 # a normal effect that does nothing, but a Laplace effect keeps its kink, and with it some error.
 _COST_OF_ZERO = {"normal": 1e-6, "robust": 5e-4}
 
 
 @dataclass(frozen=True)
-class Summit:
-    """Where a climb ended: the vector `x`, the log-likelihood in standard units, and what it took."""
+class Maximum:
+    """Where a search ended: the vector `x`, the log-likelihood in standard units, and what it took."""
 
     x: FloatArray
     loglike: float
@@ -44,7 +42,7 @@ def principal_axes(problem: StandardProblem, root: FloatArray) -> tuple[FloatArr
     return np.linalg.eigh(root)
 
 
-class Climber:
+class LocalSearch:
     """Runs searches on one problem.
 
     With several effects a search goes in rounds. Each places the rules at the current point and maximises the
@@ -53,29 +51,34 @@ class Climber:
     """
 
     def __init__(
-        self, problem: StandardProblem, tolerance: float, max_iterations: int, max_nodes: int | None, bar: Any
+        self,
+        problem: StandardProblem,
+        tolerance: float,
+        max_iterations: int,
+        max_nodes: int | None,
+        tick: Callable[[], object],
     ) -> None:
-        self.problem, self.guide = problem, GaussianGuide(problem)
-        self._tolerance, self._max_iterations, self._bar = tolerance, max_iterations, bar
+        self.problem = problem
+        self._tolerance, self._max_iterations, self._tick = tolerance, max_iterations, tick
         self._max_nodes = max_nodes or {2: 300, 3: 2000}.get(problem.q, 4096)
         self._known: list[tuple[FloatArray, FloatArray]] = []
         self.iterations = self.evaluations = 0
         self._root_rows = np.sqrt(problem.sample.group_sizes.max())
 
-    def climb(self, x: FloatArray, known: Sequence[Summit] = ()) -> Summit | None:
+    def run(self, x: FloatArray, known: Sequence[Maximum] = ()) -> Maximum | None:
         """Return the local maximum that the search reaches from `x`.
 
-        Return None as soon as it is plain that this will be one of the `known` summits, or lower than them.
+        Return None as soon as it is plain that this will be one of the `known` maxima, or lower than them.
         """
         problem = self.problem
-        self._known = [(summit.x, self.guide.information(summit.x)) for summit in known]
-        search = Bfgs(x, self.guide.information, self._longest_step, 2e-14 * problem.n_rows)
+        self._known = [(maximum.x, problem.information(maximum.x)) for maximum in known]
+        search = Bfgs(x, problem.information, self._longest_step, 2e-14 * problem.n_rows)
         try:
             problem.integrals.forget()
             if known or problem.q > 1:
                 self._approach(search)
             doubt = 2 + 0.03 * problem.n_groups * (problem.q > 1)
-            lower = any(-search.value < summit.loglike - doubt for summit in known)
+            lower = any(-search.value < maximum.loglike - doubt for maximum in known)
             if self._is_known(search.x) or (lower and not self.vanished(search.x)):
                 return None
             level, settled = self._finish(search)
@@ -86,7 +89,7 @@ class Climber:
             self.evaluations += search.evaluations
         converged = self.vanished(search.x) or (settled and search.iterations < self._max_iterations)
         x, value = self._zero_small_variances(search.x, search.value, level)
-        return Summit(self._positive(x), -value, converged, level)
+        return Maximum(self._positive(x), -value, converged, level)
 
     def vanished(self, x: FloatArray) -> bool:
         """Tell whether the effects are far too small for even the largest group to show."""
@@ -137,7 +140,7 @@ class Climber:
         if self._known:
             x = self._positive(x)
         return any(
-            (x - other) @ information @ (x - other) < _SAME_SUMMIT for other, information in self._known
+            (x - other) @ information @ (x - other) < _SAME_MAXIMUM for other, information in self._known
         )
 
     def _descend(self, search: Bfgs, level: int, tolerance: float) -> float:
@@ -145,7 +148,7 @@ class Climber:
         return search.minimise(objective, tolerance, self._max_iterations, self._leave)
 
     def _leave(self, x: FloatArray) -> bool:
-        self._bar.update()
+        self._tick()
         return self.vanished(x) or x[-1] < np.log(LEAST_SCALE) or self._is_known(x)
 
     def _longest_step(self, x: FloatArray, direction: FloatArray) -> float:

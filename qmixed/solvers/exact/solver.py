@@ -10,8 +10,8 @@ from qmixed.exceptions import InputError, check_choice
 from qmixed.records import Estimate, Note, OptimizerRecord, Sample, SearchDetails, StartValues, saveable
 from qmixed.solvers.exact.likelihood import check_effects, exact_loglike
 from qmixed.solvers.exact.problem import StandardProblem
-from qmixed.solvers.exact.search import Climber
-from qmixed.solvers.exact.starts import highest_summit, usable_start
+from qmixed.solvers.exact.search import LocalSearch
+from qmixed.solvers.exact.starts import highest_maximum, usable_start, usual_start
 
 # An error in the log-likelihood of this size moves AIC by 2.
 _ERROR_THAT_MATTERS = 1.0
@@ -119,22 +119,22 @@ def fit_exact(
     show = None if len(sample.y) * 10 ** min(q, 4) > 1_000_000 else False
     with threads.single_threaded_blas, threads.progress_bar(None, f"tau = {tau:g}", show) as bar:
         problem = StandardProblem(sample, tau, structure, effect_law)
-        climber = Climber(problem, control.tol, control.max_iter, control.max_nodes, bar)
-        usual = climber.guide.start()
+        search = LocalSearch(problem, control.tol, control.max_iter, control.max_nodes, bar.update)
+        usual = usual_start(problem)
         params, cov_re, scale = problem.to_user(usual)
         started = StartValues(params=params, cov_re=cov_re, scale=scale) | (start or {})
         given = (
             usable_start(problem, started["params"], started["cov_re"], started["scale"]) if start else None
         )
-        best = highest_summit(climber, usual, given)
+        best = highest_maximum(search, usual, given)
         iterations, details = (
-            climber.iterations,
-            SearchDetails(evaluations=climber.evaluations, level=best.level),
+            search.iterations,
+            SearchDetails(evaluations=search.evaluations, level=best.level),
         )
         params, cov_re, scale = problem.to_user(best.x)
         llf, error = problem.loglike_to_user(best.loglike), 0.0
         if q > 1:
-            del problem, climber
+            del problem, search
             loglikes, error = exact_loglike(
                 sample, tau, params, cov_re, scale, effect_law=effect_law, max_nodes=control.max_nodes
             )

@@ -72,7 +72,7 @@ class Modes(NamedTuple):
         return Modes(*(mine + step * (theirs - mine) for mine, theirs in zip(self, other, strict=True)))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Problem:
     """The design of a mixed model. Its columns should be well scaled, since cross products lose digits.
 
@@ -139,8 +139,8 @@ class Problem:
 
     def gram_at(self, precisions: FloatArray) -> Gram:
         """Return the cross products for other precisions, shape (n,); rows with zero cost nothing."""
-        rows, XX = np.flatnonzero(precisions), np.zeros((self.X.shape[1],) * 2)
-        for first in range(0, len(rows), ROWS_PER_BLOCK):
+        rows, XX = np.flatnonzero(precisions != 0), np.zeros((self.X.shape[1],) * 2)
+        for first in range(0, len(rows) if XX.size else 0, ROWS_PER_BLOCK):
             part = rows[first : first + ROWS_PER_BLOCK]
             block = self.X.take(part, axis=0)
             block *= np.sqrt(self.copies[part] * precisions[part])[:, None]
@@ -159,7 +159,8 @@ class Problem:
         values = self.X @ coefficients
         for position, term in enumerate(self.terms):
             for column, effect in zip(term.Z.T, self.pattern.part(position, effects), strict=True):
-                values += column * effect.take(term.codes)
+                part = effect.take(term.codes)
+                values += np.multiply(part, column, out=part)
         return values
 
     def changed(
@@ -177,19 +178,19 @@ class Problem:
             self.precisions if precisions is None else precisions,
             self.membership,
         )
-        problem.__dict__.update(pattern=self.pattern, effect_copies=self.effect_copies)
+        problem.pattern, problem.effect_copies = self.pattern, self.effect_copies
         return problem
 
     def holding(self, columns: FloatArray) -> Problem:
         """Add a last smooth, the `columns` marked 1, which a variance of zero then holds at zero."""
         held = replace(self, membership=np.vstack((self.membership, columns)))
-        held.__dict__.update(pattern=self.pattern, gram=self.gram)
+        held.pattern, held.gram = self.pattern, self.gram
         return held
 
     def without_effects(self) -> Problem:
         """Return the same problem with no random terms."""
         reduced = replace(self, terms=())
-        reduced.__dict__.update(pattern=_NO_TERMS, gram=Gram(self.gram.XX, self.gram.ZX[:0], []))
+        reduced.pattern, reduced.gram = _NO_TERMS, Gram(self.gram.XX, self.gram.ZX[:0], [])
         return reduced
 
 

@@ -87,12 +87,12 @@ def leave_groups_out(equations: Equations, effects: FloatArray, residuals: Float
             for column in (*Z.T, residuals[rows])
         ]
         crossed = np.stack(sums[:q], axis=1).reshape(count, width, q)
-        precision = np.bincount(
+        squared = np.bincount(
             cell_pairs.ravel(), (squares * problem.precisions[rows, None, None]).ravel(), count * width**2
         ).reshape(count, width, width)
         root = scaling[:q, :q]
         absorbed = root @ np.linalg.inv(np.eye(q) + root.T @ own[groups] @ root) @ root.T
-        precision = precision - crossed @ absorbed @ crossed.swapaxes(1, 2)
+        precision = squared - crossed @ absorbed @ crossed.swapaxes(1, 2)
 
         effects_met = met[met_starts[groups, None] + np.arange(width)] % pattern.size
         posterior = equations.factor.inverse_entries(effects_met[:, :, None], effects_met[:, None, :])

@@ -91,7 +91,7 @@ class Pattern:
             self.pairs.append(Pair(a, b, len(left), codes))
             keys[a, b] = self._key(self.variables(a, left)[:, :, None], self.variables(b, right).T)
         sparse = [entries.ravel() for (a, _), entries in keys.items() if a in chain]
-        ordered = np.sort(np.concatenate([np.empty(0, np.int64), *sparse]))
+        ordered = np.sort(np.concatenate([np.empty(0, np.int64), *sparse]), kind="stable")
         self._keys = ordered[np.diff(ordered, prepend=-1) > 0]
         columns, self.rows = np.divmod(self._keys, max(self.size, 1))
         dense_starts = len(self.rows) + np.arange(self.n_dense + 1) * (self.n_dense + 1)
@@ -145,6 +145,8 @@ class Pattern:
         return np.minimum(first, second) * self.size + np.maximum(first, second)
 
     def _locate(self, keys: IntArray) -> IntArray:
+        if keys.size == len(self._keys) and (keys.ravel() == self._keys).all():
+            return np.arange(keys.size).reshape(keys.shape)  # One effect of one factor needs no search.
         found = self._keys.searchsorted(keys)
         found[self._keys.take(found, mode="clip") != keys] = -1
         if self.n_dense:
