@@ -4,9 +4,11 @@ Called as a kernel, `search` is compiled whole, which suits small data. Called a
 code spreads each evaluation over threads and can be interrupted between two of them.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
+from numba import types
 from numba.extending import overload, register_jitable
 
 from qmixed import threads
@@ -28,7 +30,7 @@ from qmixed.records import FloatArray
 _EPS = float(np.finfo(float).eps)
 SCALE_TOLERANCE = _EPS**0.25
 _GOLDEN = (3 - 5**0.5) / 2
-_FIRST_PACK: Any = np.int64(0)  # Not a literal, for which numba would compile the likelihood again.
+_FIRST_PACK = cast(int, np.int64(0))  # Not a literal, for which numba would compile the likelihood again.
 _BLOCK_WORK = 100_000  # Packed rows times nodes that are worth a thread.
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -55,6 +57,9 @@ class SimplexSettings(NamedTuple):
 
     max_trials: int
     offset: float
+
+
+Settings = GradientSettings | SimplexSettings
 
 
 class Rounds(NamedTuple):
@@ -91,19 +96,24 @@ def objective(
     return integrate(problem, theta, scale, loss, task, gradient)[0]
 
 
-@overload(objective, strict=False, jit_options=_OPTIONS)
-def _compiled_objective(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
-    def whole(problem: Any, theta: Any, scale: Any, loss: Any, task: Any, gradient: Any) -> Any:
-        return integrate_packs(problem, _FIRST_PACK, len(problem.groups), theta, scale, loss, task, gradient)[
-            0
-        ]
+def _whole_objective(
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, task: int, gradient: FloatArray
+) -> float:
+    return integrate_packs(problem, _FIRST_PACK, len(problem.groups), theta, scale, loss, task, gradient)[0]
 
-    return whole
+
+@overload(objective, strict=False, jit_options=_OPTIONS)
+def _compiled_objective(*arguments: types.Type) -> Callable[..., float]:
+    return _whole_objective
 
 
 @register_jitable(**_OPTIONS)
 def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss) -> float:
-    """Minimise over the scale on (eps, `highest`) by Brent's (1973) golden sections and parabolas."""
+    """Minimise over the scale on (eps, `highest`) by golden sections and parabolas.
+
+    This is the procedure localmin of Brent (1973), Algorithms for Minimization without Derivatives, with the
+    least step of its published Fortran form, FMIN.
+    """
     low, high = _EPS, highest
     best = second = third = low + _GOLDEN * (high - low)
     f_best = f_second = f_third = objective(problem, theta, best, loss, NEW_THETA, theta)
@@ -141,7 +151,7 @@ def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss)
 
 
 def _gradient_round(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: GradientSettings
 ) -> tuple[float, int]:
     """Move `theta` downhill at a fixed scale; return the objective and the trials, or -1 at the limit."""
     gradient, trial = np.empty(len(theta)), np.empty(len(theta))
@@ -174,9 +184,13 @@ def _blend(target: FloatArray, share: float, first: FloatArray, second: FloatArr
 
 
 def _simplex_round(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: SimplexSettings
 ) -> tuple[float, int]:
-    """Nash's (1990) Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1."""
+    """Move `theta` by Nelder-Mead at a fixed scale; return the objective and the evaluations, or -1.
+
+    This is Algorithm 19 of Nash (1990), Compact Numerical Methods for Computers. He has no limit on the
+    evaluations and no step for a start of zeros; those follow the points that R's optim is seen to try.
+    """
     n = len(theta)
     vertices, values = np.empty((n + 1, n)), np.empty(n + 1)
     centroid, trial = np.empty(n), np.empty(n)
@@ -193,7 +207,8 @@ def _simplex_round(
         for lane in range(WIDTH):
             first_value += settings.offset * problem.groups[pack, 0, lane]
     tolerance = _EPS**0.5 * (abs(first_value) + _EPS**0.5)
-    evaluations, size, best = n + 1, n * step, 0
+    # Nash counts each first edge at ten times its length, so that an early shrink seldom ends the search.
+    evaluations, size, best = n + 1, 10 * n * step, 0
     while True:
         worst = best
         for vertex in range(n + 1):
@@ -242,16 +257,17 @@ def _simplex_round(
 
 
 def _move_theta(
-    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Any
+    problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: Settings
 ) -> tuple[float, int]:
-    one_round = _gradient_round if isinstance(settings, GradientSettings) else _simplex_round
-    return one_round(problem, theta, scale, loss, settings)
+    if isinstance(settings, GradientSettings):
+        return _gradient_round(problem, theta, scale, loss, settings)
+    return _simplex_round(problem, theta, scale, loss, settings)
 
 
 @overload(_move_theta, strict=False, jit_options=_OPTIONS)
-def _compiled_move_theta(problem: Any, theta: Any, scale: Any, loss: Any, settings: Any) -> Any:
+def _compiled_move_theta(*arguments: types.Type) -> Callable[..., tuple[float, int]]:
     # Chosen by type, so that only the method in use is compiled.
-    return _gradient_round if settings.instance_class is GradientSettings else _simplex_round
+    return _gradient_round if arguments[-1].instance_class is GradientSettings else _simplex_round
 
 
 @kernel
@@ -260,7 +276,7 @@ def search(
     weights: FloatArray,
     problem: Problem,
     losses: tuple[Loss, Loss],
-    settings: Any,
+    settings: Settings,
     rounds: Rounds,
     thetas: FloatArray,
     outcomes: FloatArray,
