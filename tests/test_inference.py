@@ -1,5 +1,7 @@
 """Tests, contrasts and intervals against hand calculation."""
 
+from dataclasses import replace
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -237,3 +239,17 @@ def test_a_little_bootstrap_touches_only_its_subset(monkeypatch):
     assert not first & second
     with pytest.raises(qm.InputError, match="lower n_subsets"):
         res.with_inference("blb", n_subsets=6, subset_size=20).summary()
+
+
+def test_each_coefficient_may_have_its_own_degrees_of_freedom(monkeypatch):
+    process, df = LINEAR.fit(tau=[0.4, 0.6]), np.array([5.0, 9, 40, np.inf])
+    kind = type(process[0.4]._fit.estimator)
+    covariances = kind.covariances
+    monkeypatch.setattr(kind, "covariances", lambda *given: [replace(c, df=df) for c in covariances(*given)])
+    res = process[0.4]
+    assert_allclose(res.pvalues, 2 * stats.t.sf(abs(res.tvalues), df))
+    assert_allclose(res.t_test(np.eye(4)).pvalue, res.pvalues)
+    assert_allclose(res.pairwise("f").p_value[:2], res.pvalues[1:3], 1e-5)
+    assert res.wald_test("f[T.b] = 0, f[T.c] = 0").df_denom == pytest.approx(9)
+    assert process.test_equal_slopes("f[T.c]").df_denom == 40
+    assert "t with 5 to inf degrees" in " ".join(process.summary().as_text().split())

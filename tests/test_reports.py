@@ -141,3 +141,50 @@ def test_text_stays_text(case):
 @over(lambda case: case.function in ("nlqmm", "aqmm"))
 def test_plots_follow_the_covariate_of_the_curve_by_default(case):
     assert case.clean().plot_groups(groups=["g00"]).axes[0].get_xlabel() == "t"
+
+
+def test_centiles_say_that_they_are_a_typical_groups():
+    def words(figure):
+        return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
+
+    mixed, plain = MODELS[1].clean(), MODELS[2].fit(None, "x")
+    assert "typical group" in words(mixed.plot_centiles())
+    assert "typical group" in words(mixed.plot_centiles(ax=plt.subplots()[1]))
+    assert "typical group" in words(mixed.plot_share_below(level=0))
+    assert "typical group" not in words(mixed.plot_share_below())
+    assert "The lines" not in words(plain.plot_centiles())
+
+
+@each_function
+def test_renaming_the_index_of_an_output_changes_nothing_else(case):
+    data = case.data().rename_axis("mine")
+    process = case.fit(data, tau=[0.5]).with_inference("bootstrap", n_boot=3)
+
+    def outputs():
+        for res in (process, process[0.5]):
+            yield from (res.resid, res.fittedvalues, res.predict(data), res.residuals(newdata=data))
+            yield res.predict_interval(data)
+            yield from (
+                getattr(res, name)() for name in ("predict_terms", "observation_ranef") if hasattr(res, name)
+            )
+            yield from [res.ranef(), res.ranef_sd()] if case.mixed else []
+
+    for output in outputs():
+        assert output.index.name in ("mine", "g")
+        output.index.name = "row"
+    assert data.index.name == "mine"
+
+
+def test_a_summary_without_its_default_errors_gives_the_estimates(monkeypatch):
+    res = MODELS[1].fit()
+
+    def fail(*arguments):
+        raise qm.EstimationError("Nothing could be fitted.")
+
+    for method in ("covariances", "replicates"):
+        monkeypatch.setattr(type(res._fit.estimator), method, fail)
+    with pytest.warns(qm.InferenceWarning, match="no standard errors. Nothing could"):
+        assert number(res.params["x"]) in res.summary().as_text()
+    for chosen in (lambda: res.bse, res.with_inference("bootstrap").summary):
+        with pytest.raises(qm.EstimationError):
+            chosen()

@@ -11,10 +11,12 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import qmixed as qm
+from qmixed.saving import archive, encoding
 from qmixed.saving.migrations import FORMAT_VERSION
 from tests.models import MODELS, every_model, make_data
 
@@ -152,3 +154,72 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         LINEAR.clean().save(path)
     assert path.read_text() == "old"
     assert list(tmp_path.iterdir()) == [path]
+
+
+HOUR = datetime.timedelta(hours=1)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "dateutil/Europe/London",
+        "UTC",
+        tz.tzutc(),
+        tz.tzlocal(),
+        datetime.timezone(HOUR),
+        datetime.timezone(HOUR, "Clinic"),
+        datetime.timezone(HOUR, "EST"),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_times_in_any_zone(zone, unit, tmp_path):
+    data = make_data()
+    times = pd.DatetimeIndex(
+        pd.date_range("2021-10-28", periods=144, freq="h", tz="UTC", unit=unit), freq=None
+    )
+    data.index = times.tz_convert(zone)
+    data["g"] = data.index[::6].repeat(6)
+    res = LINEAR.fit(data)
+    again = through_a_file(res, tmp_path)
+    assert_frame_equal(again.ranef(), res.ranef())
+    assert_series_equal(again.predict(level=1), res.predict(level=1))
+    assert_series_equal(again.predict(data, level=1), res.predict(data, level=1))
+    assert again.resid.index[100].tzname() == data.index[100].tzname()
+
+
+def test_times_in_a_zone_without_a_name_keep_their_instants(tmp_path):
+    zone = tz.tzoffset("X", 5400)
+    data = make_data().set_axis(
+        pd.date_range("2021-01-01", periods=144, freq="2D", tz="UTC").tz_convert(zone).tolist()
+    )
+    assert (through_a_file(LINEAR.fit(data), tmp_path).resid.index == data.index).all()
+
+
+def test_what_cannot_be_read_back_is_not_saved(tmp_path, monkeypatch):
+    monkeypatch.setitem(encoding._BUILDERS, "range", lambda *parts: int("x"))
+    with pytest.raises(qm.InputError, match="was not saved"):
+        LINEAR.clean().save(tmp_path / "fit.qm")
+    assert not list(tmp_path.iterdir())
+
+
+def fit_own_curve(function, **options):
+    def growth(t, a, b):
+        return a + np.exp(b * t)
+
+    fit = function("y ~ growth(t, a, b)", make_data(), start={"a": 5, "b": 0.7}, **options)
+    return fit.with_inference("bootstrap", n_boot=4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"group": "g", "random": "a ~ 1", "tau": [0.4, 0.6]}], ids=["nlrq", "nlqmm"]
+)
+@pytest.mark.filterwarnings("ignore::qmixed.DataWarning")
+def test_the_summary_of_a_curve_needs_no_function(options, tmp_path):
+    res = fit_own_curve(qm.nlqmm if options else qm.nlrq, **options)
+    archive.write(res, tmp_path / "pending.qm")
+    with pytest.warns(qm.InferenceWarning, match="Define 'growth' again"):
+        assert "Log-likelihood" in qm.load(tmp_path / "pending.qm").summary().as_text()
+    again = through_a_file(res, tmp_path)
+    assert again.summary().as_text() == res.summary().as_text()
+    assert_frame_equal(again.table(), res.table())

@@ -40,6 +40,16 @@ class Estimator(ABC):
         """How the log-likelihood is computed; comparing two kinds gives a warning."""
         return "exact"
 
+    @property
+    def error_distribution(self) -> str:
+        """What the likelihood assumes of the errors; fits that differ in it are not nested."""
+        return "asymmetric Laplace"
+
+    @property
+    def effect_distribution(self) -> str:
+        """The same for the random effects."""
+        return "normal"
+
     # Checks
 
     def notes(self, estimate: Estimate) -> list[Note]:

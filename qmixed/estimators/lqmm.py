@@ -24,6 +24,10 @@ class LQMMEstimator(SeparateEstimator):
 
     solver: GridSolver | ExactSolver
 
+    @property
+    def effect_distribution(self) -> str:
+        return self.solver.effect_law
+
     def conditional_effects(self, estimate: Estimate) -> Effects:
         """Return the mean and the covariance of each group's effects, given its rows."""
         return conditional_effects(self.model.sample, estimate, effect_law=self.solver.effect_law)

@@ -134,6 +134,11 @@ class QuantileModel(ABC):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, {len(self.sample.y)} rows>"
 
+    @property
+    def _calls_own_functions(self) -> bool:
+        """Whether fitting calls functions of the user's, which a loaded fit may not find."""
+        return False
+
     @abstractmethod
     def fit(self, tau: Any = 0.5) -> Any:
         """Fit one quantile, or a sequence of them."""

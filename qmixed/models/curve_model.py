@@ -161,6 +161,10 @@ class CurveModel(QuantileModel):
         self.curve.restore_functions()
         return MixedCurve(self.curve, self._owners("fixed"), self._owners("random"), self.param_names)
 
+    @property
+    def _calls_own_functions(self) -> bool:
+        return bool(self.curve.calls)
+
     def _covariate_label(self, key: str) -> str:
         return self.design.variables[self.design.expressions[key]].label
 

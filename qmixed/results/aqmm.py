@@ -24,6 +24,8 @@ from qmixed.results.summary import Table, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from qmixed.results.figures import Panels
+
 MAX_POINTS = 10_000
 _PLOT_POINTS = 200
 
@@ -70,11 +72,11 @@ def _terms(fit: QuantileFit, target: prediction.Target) -> pd.DataFrame:
     estimate, rows, smooths = fit.estimate, target.rows, _smooths(fit)
     names = [*fit.model.terms, *(smooth.label for smooth in smooths)]
     if rows is None or rows.splines is None:
-        return pd.DataFrame(np.nan, target.index, names)
+        return pd.DataFrame(np.nan, target.index.copy(), names)
     splines, coefficients = rows.splines, estimate.extra.spline_coefficients
     parts = [rows.X[:, start:stop] @ estimate.params[start:stop] for start, stop in fit.model.terms.values()]
     parts += [splines[:, span] @ coefficients[span] for span in spans(smooths)]
-    return pd.DataFrame(np.column_stack([target.spread(part) for part in parts]), target.index, names)
+    return pd.DataFrame(np.column_stack([target.spread(part) for part in parts]), target.index.copy(), names)
 
 
 class _Curves(Reportable):
@@ -103,7 +105,7 @@ class _Curves(Reportable):
         return pd.concat(tables, ignore_index=True)
 
     def plot_smooths(
-        self, terms: Sequence[str] | str | None = None, alpha: float | None = 0.05, ax: Any = None
+        self, terms: Sequence[str] | str | None = None, alpha: float | None = 0.05, ax: Panels = None
     ) -> Figure:
         """Plot each smooth across the quantiles, with pointwise bands; `ax` holds an axis per smooth.
 

@@ -11,12 +11,13 @@ from scipy import special
 
 from qmixed.exceptions import InferenceWarning, InputError, warn
 from qmixed.results.common import Reportable
+from qmixed.results.nesting import why_not_nested
 from qmixed.results.state import QuantileFit
 from qmixed.results.summary import Summary, Table, p_value
 
 _CAVEAT = (
-    "The asymmetric Laplace law is only a working likelihood, so the chi-squared reference is a rough "
-    "guide; it is also conservative for a variance at zero. For fixed effects prefer wald_test."
+    "The asymmetric Laplace distribution is only a working likelihood, so the chi-squared reference is a "
+    "rough guide; it is also conservative for a variance at zero. For fixed effects prefer wald_test."
 )
 
 
@@ -48,14 +49,11 @@ class LikelihoodRatio(NamedTuple):
 
 def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
     one, other = first.model.sample, second.model.sample
-    if not (
-        len(one.y) == len(other.y)
-        and np.allclose(np.sort(one.y), np.sort(other.y), 1e-12, 0)
-        and np.allclose(np.sort(one.row_weights), np.sort(other.row_weights), 1e-12, 0)
-    ):
+    pairs = [np.array([s.y, s.row_weights])[:, np.lexsort((s.row_weights, s.y))] for s in (one, other)]
+    if len(one.y) != len(other.y) or not np.allclose(pairs[0], pairs[1], 1e-12, 0):
         raise InputError(
             f"Likelihoods are comparable only on the same response, rows and weights, but these fits differ "
-            f"({len(one.y)} and {len(other.y)} rows). Gaps in a covariate can drop rows from one fit only."
+            f"({len(one.y)} and {len(other.y)} rows). Missing values can drop rows from one fit only."
         )
     kinds = [fit.estimator.likelihood_kind for fit in (first, second)]
     if kinds[0] != kinds[1]:
@@ -64,17 +62,6 @@ def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
             "is numerical.",
             InferenceWarning,
         )
-
-
-def _lies_within(small: QuantileFit, large: QuantileFit, part: str) -> bool:
-    """Tell whether the columns of one fit's X or Z are spanned by the other's."""
-    inner, outer = (fit.model.design.unsort(getattr(fit.model.sample, part)) for fit in (small, large))
-    if not small.model.design.index.equals(large.model.design.index) or not inner.size:
-        return True
-    lengths = np.linalg.norm(outer, axis=0)
-    outer = outer / np.where(lengths > 0, lengths, 1)
-    left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
-    return bool((np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0)).all())
 
 
 def likelihood_ratio(full: QuantileFit, restricted: QuantileFit) -> LikelihoodRatio:
@@ -88,10 +75,8 @@ def likelihood_ratio(full: QuantileFit, restricted: QuantileFit) -> LikelihoodRa
             f"The restricted fit must have fewer parameters, but has {restricted.estimate.n_params} against "
             f"{full.estimate.n_params}. Call full.compare_lr_test(restricted)."
         )
-    if not (_lies_within(restricted, full, "X") and _lies_within(restricted, full, "Z")):
-        raise InputError(
-            "The fits are not nested: the restricted one has a term that the other lacks. Use qmixed.compare."
-        )
+    if reason := why_not_nested(restricted, full):
+        raise InputError(f"The fits are not nested: {reason}. Use qmixed.compare.")
     if statistic < -1e-6:
         warn(
             "The larger model has the lower likelihood, so its search stopped short of the maximum.",

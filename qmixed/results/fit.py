@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from copy import deepcopy
 from math import log
 from typing import TYPE_CHECKING, Self
 
@@ -98,7 +99,7 @@ class Results(Reportable):
 
     def _by_level(self, term: int, values: FloatArray) -> pd.DataFrame:
         random = self.model.random_terms[term]
-        return pd.DataFrame(values, random.labels, random.names, copy=True)
+        return pd.DataFrame(values, random.labels.copy(), random.names, copy=True)
 
     def ranef(self, factor: str | None = None) -> pd.DataFrame:
         """Return the predicted random effects, a row per group; name the `factor` if there are several."""
@@ -150,12 +151,12 @@ class Results(Reportable):
     @property
     def optimizer(self) -> OptimizerRecord:
         """The start, the iterations, and why the search stopped."""
-        return self._estimate.optimizer
+        return deepcopy(self._estimate.optimizer)
 
     @property
     def converged(self) -> bool:
         """Whether the search met its tolerance."""
-        return bool(self.optimizer.converged)
+        return bool(self._estimate.optimizer.converged)
 
     @property
     def pnr(self) -> float:
@@ -270,7 +271,7 @@ class Results(Reportable):
             What to do at level 1 with a group that the fit has not seen.
         """
         target = prediction.make_target(self.model, newdata, level, new_groups)
-        return pd.Series(prediction.predict(self._fit, target), target.index, copy=False)
+        return target.series(prediction.predict(self._fit, target))
 
     def predict_interval(
         self,

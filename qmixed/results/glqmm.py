@@ -41,7 +41,9 @@ class GLQMMResults(Results):
     def observation_ranef(self) -> pd.Series:
         """Return each row's predicted effect, which includes its subject's; `fittedvalues` use these."""
         design = self.model.design
-        return pd.Series(design.unsort(self._mean.predictors(self.model.sample).observation), design.index)
+        return pd.Series(
+            design.unsort(self._mean.predictors(self.model.sample).observation), design.index.copy()
+        )
 
     @property
     def working_correlation(self) -> pd.Series:

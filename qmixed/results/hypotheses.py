@@ -4,8 +4,7 @@ statsmodels is slow to import, so other modules import this one only when a test
 """
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,7 @@ from qmixed.results.summary import Summary, Table, p_value
 class _Printable:
     """Prints through `Summary`, since statsmodels' tables do not escape the user's names."""
 
-    summary: Any
+    summary: Callable[..., Summary]
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -36,17 +35,23 @@ class _Printable:
 class TTest(_Printable, ContrastResults):
     """A t test of each constraint: `effect`, `sd`, `tvalue`, `pvalue`, `conf_int()`, `summary_frame()`."""
 
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> Summary:
         tests = pd.DataFrame(t_columns(self.effect, self.sd, self.df_denom, alpha))
         tests = tests.assign(statistic=np.ravel(self.tvalue), p_value=np.ravel(self.pvalue))
-        table = Table.of_tests("", xname or self.c_names, tests, np.min(self.df_denom), alpha)
+        table = Table.of_tests("", xname or self.c_names, tests, self.df_denom, alpha)
         return Summary(title or "Tests of linear constraints", [table])
 
 
 class WaldTest(_Printable, ContrastResults):
     """A joint test: `statistic`, `pvalue`, `df_num`, and for an F test `fvalue` and `df_denom`."""
 
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Summary:
+    notes: Sequence[str] = ()
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> Summary:
         is_f = self.distribution == "F"
         freedom = f"{self.df_num} and {round(self.df_denom, 1):g}" if is_f else f"{self.df_num}"
         facts = [
@@ -54,7 +59,7 @@ class WaldTest(_Printable, ContrastResults):
             ("Degrees of freedom", freedom),
             ("p-value", p_value(self.pvalue)),
         ]
-        return Summary(title or "Wald test", [Table("", [], facts)])
+        return Summary(title or "Wald test", [Table("", [], facts)], self.notes)
 
 
 class TermTests(_Printable, WaldTestResults):
@@ -69,7 +74,7 @@ class TermTests(_Printable, WaldTestResults):
         return Summary("Wald tests of terms", [Table("", header, rows)])
 
 
-def read_constraints(given: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+def read_constraints(given: object, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Return R and q of ``R @ params == q`` from text, a matrix, a pair (R, q) or a dict."""
     # Aliases keep patsy's tokeniser away from the labels, which may hold any character.
     alias = {name: f"_b{position}_" for position, name in enumerate(names)}
@@ -79,7 +84,7 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[FloatArray, Floa
     labels = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     pattern = re.compile(rf"(?<![\w.])`?({labels})`?(?![\w.])")
 
-    def translate(value: Any) -> Any:
+    def translate(value: object) -> object:
         return pattern.sub(lambda match: spellings[match[1]], value) if isinstance(value, str) else value
 
     translated = translate(given)
@@ -97,13 +102,14 @@ def read_constraints(given: Any, names: Sequence[str]) -> tuple[FloatArray, Floa
     return constraint.coefs, constraint.constants.ravel()
 
 
-def _spell(weights: FloatArray, target: float, names: Sequence[str]) -> str:
+def spell(weights: FloatArray, names: Sequence[str]) -> str:
+    """Write a combination of coefficients."""
     parts = [
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{name}"
         for weight, name in zip(weights, names, strict=True)
         if weight
     ]
-    return f"{' '.join(parts).removeprefix('+ ')} = {target + 0.0:g}"
+    return " ".join(parts).removeprefix("+ ")
 
 
 def t_test(fit: QuantileFit, given: object) -> TTest:
@@ -117,7 +123,9 @@ def t_test(fit: QuantileFit, given: object) -> TTest:
         test = TTest(t=statistic.squeeze(), effect=effect, sd=sd, df_denom=df)
     else:
         test = TTest(statistic=statistic.squeeze(), effect=effect, sd=sd, df_denom=df, distribution="norm")
-    test.c_names = [_spell(row, value, names) for row, value in zip(contrast, target, strict=True)]
+    test.c_names = [
+        f"{spell(row, names)} = {value + 0.0:g}" for row, value in zip(contrast, target, strict=True)
+    ]
     return test
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from qmixed.results.process import QuantileProcess
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from qmixed.results.figures import Panels
 
 
 @saveable
@@ -58,7 +60,7 @@ class NLQMMResults(Results):
             labels.append(("var" if a[0] == b[0] else "cov") + shown)
         return labels
 
-    def plot_trace(self, ax: Any = None) -> Figure:
+    def plot_trace(self, ax: Panels = None) -> Figure:
         """Plot each column of `trace`. The dotted line ends the burn-in, by when all should be level."""
         return _plot_traces([self], ax)
 
@@ -73,12 +75,12 @@ class NLQMMResults(Results):
 class NLQMMProcess(QuantileProcess[NLQMMResults]):
     """The results of `nlqmm` at several quantiles."""
 
-    def plot_trace(self, ax: Any = None) -> Figure:
+    def plot_trace(self, ax: Panels = None) -> Figure:
         """Plot the path of each quantile's search; see `NLQMMResults.plot_trace`."""
         return _plot_traces(self._members, ax)
 
 
-def _plot_traces(fits: Sequence[NLQMMResults], ax: Any) -> Any:
+def _plot_traces(fits: Sequence[NLQMMResults], ax: Panels) -> Figure:
     traces = [fit.trace for fit in fits]
     figure, axes = figures.panels(traces[0].shape[1], ax, size=(3.0, 2.2), per_row=4)
     burn_in = fits[0].optimizer.details.get("burn_in")

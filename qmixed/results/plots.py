@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from qmixed.design.columns import encode_levels, listing
 from qmixed.design.frame import Design
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.wald import critical_value
-from qmixed.records import FloatArray
+from qmixed.records import FloatArray, IntArray
 from qmixed.results import margins, prediction
 from qmixed.results.figures import (
     LITERAL,
     POINT_COLOUR,
+    caption,
     label_axes,
     label_panels,
     panels,
@@ -27,6 +28,12 @@ from qmixed.results.figures import (
 )
 from qmixed.results.state import QuantileFit
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from qmixed.results.figures import Panels
+
 _MAX_POINTS = 20_000
 _DEFAULT_PANELS = 36
 _MAX_NAMED_GROUPS = 60
@@ -35,23 +42,23 @@ _MAX_NAMED_GROUPS = 60
 class _Abscissa:
     """A column as positions along an axis: its numbers, or 0, 1, ... for the levels of a factor."""
 
-    def __init__(self, design: Design, name: Hashable | None, codes: Any) -> None:
+    def __init__(self, design: Design, name: Hashable | None, codes: IntArray) -> None:
         self.name = _default_covariate(design, codes) if name is None else name
         column = design.column(self.name)
         margins.typical_values(design, self.name)
-        self.levels: list[Any] | None = None
+        self.levels: list[object] | None = None
         if design.is_factor(self.name):
             column, levels = encode_levels(column)
             self.levels = levels.tolist()
         self.positions = np.asarray(column, float)
 
-    def mark_levels(self, axes: Sequence[Any]) -> None:
+    def mark_levels(self, axes: Sequence[Axes]) -> None:
         if self.levels is not None:
             for axis in axes:
                 axis.set_xticks(range(len(self.levels)), list(map(str, self.levels)), **LITERAL)
 
 
-def _default_covariate(design: Design, codes: Any) -> Hashable:
+def _default_covariate(design: Design, codes: IntArray) -> Hashable:
     """The first numeric covariate that varies within groups, such as time; or else the first there is.
 
     Those of a curve or a smooth come before the linear terms.
@@ -66,14 +73,14 @@ def _default_covariate(design: Design, codes: Any) -> Hashable:
     return (varying or numeric or names)[0]
 
 
-def _data(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, Any]:
+def _data(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, IntArray]:
     """Return the abscissa, the response and the group codes, in the caller's order."""
     design, sample = fit.model.design, fit.model.sample
     codes = design.unsort(sample.group_codes)
     return _Abscissa(design, x, codes), design.unsort(sample.y), codes
 
 
-def _scatter(axis: Any, x: FloatArray, y: FloatArray) -> None:
+def _scatter(axis: Axes, x: FloatArray, y: FloatArray) -> None:
     shown = (
         slice(None) if len(y) <= _MAX_POINTS else np.random.default_rng(0).choice(len(y), _MAX_POINTS, False)
     )
@@ -87,13 +94,20 @@ def _ascending(fits: Sequence[QuantileFit]) -> list[QuantileFit]:
     return sorted(fits, key=lambda fit: fit.tau)
 
 
+def _legend_title(fit: QuantileFit, level: prediction.Level) -> str:
+    """Say so where the curves leave out random effects, and so are not the quantiles of the points."""
+    return (
+        "Quantile of a\ntypical group" if fit.model.random_terms and np.array_equal(level, 0) else "Quantile"
+    )
+
+
 def coefficients(
     fits: Sequence[QuantileFit],
     tidy: Callable[[float], pd.DataFrame],
     terms: Sequence[str] | str | None,
     alpha: float,
-    ax: Any,
-) -> Any:
+    ax: Panels,
+) -> Figure:
     pyplot()
     names = fits[0].model.param_names
     terms = names if terms is None else [terms] if isinstance(terms, str) else terms
@@ -119,7 +133,7 @@ def coefficients(
     return figure
 
 
-def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Any) -> Any:
+def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Panels) -> Figure:
     design = fits[0].model.design
     abscissa, y, _ = _data(fits[0], x)
     codes, levels = (np.zeros(len(y)), [None]) if by is None else encode_levels(design.column(by))
@@ -145,7 +159,17 @@ def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | Non
         label_axes(axis, title=None if by is None else f"{by} = {level}")
     abscissa.mark_levels(axes)
     label_panels(axes, abscissa.name, design.response_name)
-    quantile_legend(figure, axes, ax is None)
+    mixed = bool(fits[0].model.random_terms)
+    quantile_legend(figure, axes, ax is None, _legend_title(fits[0], 0))
+    held = [str(name) for name in design.covariates(0) if name not in (abscissa.name, by)]
+    clauses = ["for a typical group, whose random effects are zero"] * mixed
+    clauses += [f"averaged over, or at the mean of, {listing(held)}"] * bool(held)
+    if clauses and ax is None:
+        caption(
+            figure,
+            f"The lines are {', and '.join(clauses)}. The points are not adjusted in this way, so "
+            "more of them lie outside the lines than the quantiles suggest.",
+        )
     return figure
 
 
@@ -153,14 +177,14 @@ def group_panels(
     fits: Sequence[QuantileFit],
     x: Hashable | None,
     level: prediction.Level,
-    groups: Sequence[Any] | None,
-    ax: Any,
-) -> Any:
+    groups: Sequence[object] | None,
+    ax: Panels,
+) -> Figure:
     design = fits[0].model.design
     if design.group_name is None:
         raise InputError("The model was fitted without a group; use plot_centiles.")
     abscissa, y, codes = _data(fits[0], x)
-    chosen: Any = range(min(len(design.group_labels), _DEFAULT_PANELS))
+    chosen = np.arange(min(len(design.group_labels), _DEFAULT_PANELS))
     if groups is not None:
         wanted = pd.Series(groups)
         chosen = design.group_codes(wanted)
@@ -186,13 +210,13 @@ def group_panels(
         label_axes(axis, title=design.group_labels[code])
     abscissa.mark_levels(axes)
     label_panels(axes, abscissa.name, design.response_name)
-    quantile_legend(figure, axes, ax is None)
+    quantile_legend(figure, axes, ax is None, _legend_title(fits[0], level))
     if ax is None and groups is None and len(chosen) < len(design.group_labels):
         figure.suptitle(f"The first {len(chosen)} of {len(design.group_labels)} groups", fontsize="medium")
     return figure
 
 
-def caterpillar(fits: Sequence[QuantileFit], alpha: float, ax: Any, factor: Hashable | None) -> Any:
+def caterpillar(fits: Sequence[QuantileFit], alpha: float, ax: Panels, factor: Hashable | None) -> Figure:
     fits, which = _ascending(fits), prediction.term_position(fits[0].model, factor)
     term = fits[0].model.random_terms[which]
     names = term.names
@@ -205,7 +229,7 @@ def caterpillar(fits: Sequence[QuantileFit], alpha: float, ax: Any, factor: Hash
         for position, fit in enumerate(fits):
             rows = np.arange(len(order)) + 0.7 * ((position + 0.5) / len(fits) - 0.5)
             mean, margin = fit.effects[which].mean[order, a], width * fit.effects[which].sd[order, a]
-            style = quantile_style(position, fit.tau) | {"linestyle": ""}
+            style: dict[str, Any] = quantile_style(position, fit.tau) | {"linestyle": ""}
             axis.hlines(
                 rows, mean - margin, mean + margin, style["color"], linewidth=1, alpha=0.6 if named else 0.2
             )
@@ -225,8 +249,8 @@ def caterpillar(fits: Sequence[QuantileFit], alpha: float, ax: Any, factor: Hash
 
 
 def share_below(
-    fits: Sequence[QuantileFit], x: Hashable | None, level: prediction.Level, bins: int, ax: Any
-) -> Any:
+    fits: Sequence[QuantileFit], x: Hashable | None, level: prediction.Level, bins: int, ax: Panels
+) -> Figure:
     check_count("bins", bins)
     abscissa = _data(fits[0], x)[0]
     positions = abscissa.positions
@@ -247,5 +271,5 @@ def share_below(
     axis.set_ylim(-0.02, 1.02)
     abscissa.mark_levels([axis])
     label_axes(axis, abscissa.name, f"Share of {fits[0].model.design.response_name} below the fit")
-    quantile_legend(figure, [axis], ax is None)
+    quantile_legend(figure, [axis], ax is None, _legend_title(fits[0], level))
     return figure

@@ -52,6 +52,10 @@ class Target:
         result[self.positions] = values
         return result
 
+    def series(self, values: FloatArray) -> pd.Series:
+        """Label values that are in the order of the output, with an index that the caller may rename."""
+        return pd.Series(values, self.index.copy(), copy=False)
+
     def take(self, rows: slice | BoolArray) -> Target:
         """Keep some rows; the others become NaN in the output."""
         assert self.rows is not None
@@ -146,7 +150,7 @@ def predict(fit: QuantileFit, target: Target) -> FloatArray:
 def residuals(fit: QuantileFit, level: Level, newdata: object = None, new_groups: str = "raise") -> pd.Series:
     """Return the response minus its prediction."""
     target = make_target(fit.model, newdata, level, new_groups, response=True)
-    return pd.Series(target.spread(target.response) - predict(fit, target), target.index, copy=False)
+    return target.series(target.spread(target.response) - predict(fit, target))
 
 
 def _variance_from_effects(fit: QuantileFit, target: Target) -> FloatArray:
@@ -193,4 +197,6 @@ def interval(fit: QuantileFit, target: Target, alpha: float, method: str) -> pd.
         lower, upper = centre - margin, centre + margin
     centre, lower, upper = map(fit.to_response, (centre, lower, upper))
     columns = {"estimate": centre, "std_error": std_error, "lower": lower, "upper": upper}
-    return pd.DataFrame({name: target.spread(values) for name, values in columns.items()}, target.index)
+    return pd.DataFrame(
+        {name: target.spread(values) for name, values in columns.items()}, target.index.copy()
+    )

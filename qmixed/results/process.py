@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from qmixed.control import check_number
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.parallel import leaves_process
 from qmixed.inference.wald import t_columns
@@ -21,6 +21,7 @@ from qmixed.results.fit import Results
 from qmixed.results.prediction import Level
 from qmixed.results.report import Additions
 from qmixed.results.state import QuantileFit, compute_uncertainty, joint_covariance
+from qmixed.results.tangent import slope_contrasts
 
 if TYPE_CHECKING:
     from qmixed.results.hypotheses import WaldTest
@@ -106,10 +107,30 @@ class QuantileProcess(Reportable, Mapping[float, R]):
     bse = _per_quantile("bse", needs_errors=True)
     tvalues = _per_quantile("tvalues", needs_errors=True)
     pvalues = _per_quantile("pvalues", needs_errors=True)
+    cov_re = _per_quantile("cov_re")
+    n_params = _per_quantile("n_params")
+    df_inference = _per_quantile("df_inference", needs_errors=True)
 
-    def ranef(self, factor: str | None = None) -> pd.DataFrame:
-        """Return the predicted random effects, with columns (tau, effect)."""
-        return self._side_by_side(lambda fit: fit.ranef(factor=factor))
+    @property
+    def cov_re_by_factor(self) -> dict[Hashable, pd.DataFrame]:
+        """The covariance of each grouping factor's effects, with columns (tau, effect)."""
+        blocks = [fit.cov_re_by_factor for fit in self._members]
+        taus = pd.Index(self.taus, name="tau")
+        return {factor: pd.concat([own[factor] for own in blocks], axis=1, keys=taus) for factor in blocks[0]}
+
+    def conf_int(self, alpha: float = 0.05, method: str = "t") -> pd.DataFrame:
+        """Return `Results.conf_int` of each quantile, with columns (tau, 0 or 1)."""
+        check_number("alpha", alpha, 0, 1)
+        compute_uncertainty(self._fits)
+        return self._side_by_side(lambda fit: fit.conf_int(alpha, method))
+
+    def ranef(self, factor: str | None = None, **options: str) -> pd.DataFrame:
+        """Return the predicted random effects, with columns (tau, effect); `options` are those of one fit."""
+        return self._side_by_side(lambda fit: fit.ranef(factor=factor, **options))
+
+    def ranef_sd(self, factor: str | None = None, **options: str) -> pd.DataFrame:
+        """Return the standard deviations of the errors of `ranef`, with the same columns."""
+        return self._side_by_side(lambda fit: fit.ranef_sd(factor=factor, **options))
 
     def with_inference(self, cov_type: str, **options: object) -> Self:
         """Return the same fits with standard errors of another kind; see `Results.with_inference`."""
@@ -137,7 +158,7 @@ class QuantileProcess(Reportable, Mapping[float, R]):
         values = np.column_stack([prediction.predict(fit, target) for fit in self._fits])
         if rearrange:
             values[:, np.argsort(self.taus)] = np.sort(values, axis=1)
-        return pd.DataFrame(values, target.index, pd.Index(self.taus, name="tau"))
+        return pd.DataFrame(values, target.index.copy(), pd.Index(self.taus, name="tau"))
 
     def predict_interval(
         self,
@@ -186,23 +207,32 @@ class QuantileProcess(Reportable, Mapping[float, R]):
     def test_equal_slopes(
         self, terms: Sequence[str] | str | None = None, use_f: bool | None = None
     ) -> WaldTest:
-        """Test jointly that coefficients are the same at all quantiles; by default all but the intercept."""
+        """Test jointly that coefficients are the same at all quantiles.
+
+        By default these are all but the intercepts: the model's, and that of each parameter of a curve that
+        has covariates. The printed test names them.
+        """
         from qmixed.results import hypotheses
 
-        names, spans = self.model.param_names, self.model.terms
-        spans = {name: (position, position + 1) for position, name in enumerate(names)} | spans
+        names = self.model.param_names
         if terms is None:
-            terms = [name for name in names if name not in ("Intercept", "const")]
-        terms = [terms] if isinstance(terms, str) else terms
-        for term in terms:
-            check_choice("terms", term, spans)
-        if len(self) < 2 or not terms:
+            slopes = slope_contrasts(self.model, self._fits[0].estimate)
+        else:
+            spans = {name: (position, position + 1) for position, name in enumerate(names)} | self.model.terms
+            terms = [terms] if isinstance(terms, str) else terms
+            for term in terms:
+                check_choice("terms", term, spans)
+            slopes = np.eye(len(names))[sorted({column for term in terms for column in range(*spans[term])})]
+        if len(self) < 2 or not len(slopes):
             raise InputError("A test of equal slopes needs at least two quantiles and one slope.")
         params = np.concatenate([fit.estimate.params for fit in self._fits])
         cov, df = joint_covariance(self._fits)
-        tested = sorted({column for term in terms for column in range(*spans[term])})
-        steps = np.array([later - earlier for earlier, later in pairwise(np.eye(len(self)))])
-        contrast = np.kron(steps, np.eye(len(names))[tested])
-        return hypotheses.wald_test(contrast, contrast @ params, cov, float(df[tested].min()), use_f)
+        contrast = np.kron(np.diff(np.eye(len(self)), axis=0), slopes).astype(float)
+        test = hypotheses.wald_test(
+            contrast, contrast @ params, cov, float(df[slopes.any(axis=0)].min()), use_f
+        )
+        tested = ", ".join(hypotheses.spell(row, names) for row in slopes)
+        test.notes = [f"Tested for equality across quantiles: {tested}."]
+        return test
 
     plot = Reportable.plot_coefficients

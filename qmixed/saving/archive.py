@@ -8,9 +8,9 @@ import zipfile
 import zlib
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmixed.exceptions import InputError
 from qmixed.saving.encoding import Encoder, decode
@@ -19,8 +19,8 @@ from qmixed.saving.stored import restore
 from qmixed.version import __version__
 
 
-def write(fit: Any, path: str | PathLike[str]) -> None:
-    """Save `fit` atomically: a failure leaves whatever was at `path` untouched."""
+def write(fit: object, path: str | PathLike[str]) -> None:
+    """Save `fit`, if it can be read back. A failure leaves whatever was at `path` untouched."""
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -45,12 +45,19 @@ def write(fit: Any, path: str | PathLike[str]) -> None:
                         np.save(member, array, allow_pickle=False)
             stream.flush()
             os.fsync(stream.fileno())
+        try:
+            read(partial)
+        except InputError as error:
+            raise InputError(
+                f"The fit was not saved, since it could not be read back ({error.__cause__}). If its index "
+                "or labels are of an unusual type, convert them to text and fit again."
+            ) from error
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | PathLike[str]) -> Any:
+def read(path: str | PathLike[str]) -> object:
     """Return the object saved at `path`."""
     shown = repr(os.fspath(path))
     with Path(path).expanduser().open("rb") as stream:
@@ -66,7 +73,7 @@ def read(path: str | PathLike[str]) -> Any:
                         "qmixed."
                     )
 
-                def read_array(number: int) -> Any:
+                def read_array(number: int) -> NDArray:
                     return np.load(io.BytesIO(archive.read(f"arrays/{number}.npy")), allow_pickle=False)
 
                 root = decode(document["fit"], read_array)
@@ -83,6 +90,8 @@ def read(path: str | PathLike[str]) -> Any:
             ValueError,
             TypeError,
             RuntimeError,
+            AttributeError,
+            ArithmeticError,
         ) as error:
             raise InputError(
                 f"{shown} is not a saved qmixed fit, or is truncated or damaged ({error})."

@@ -3,14 +3,18 @@
 import datetime
 import decimal
 import math
+import re
 import uuid
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qmixed.exceptions import InputError
+from qmixed.records import IntArray
+from qmixed.saving import time_zones
 from qmixed.saving.stored import Stored
 from qmixed.schema import RECORDS_BY_CLASS
 
@@ -18,11 +22,11 @@ _INLINE_SIZE = 64
 
 # Each kind of label that is not JSON: its class, how it becomes simpler values, and how it comes back.
 # Subclasses stand before their bases.
-_LABELS: dict[str, tuple[type, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+_LABELS: dict[str, tuple[type, Callable[[Any], list[object]], Callable[..., object]]] = {
     "timestamp": (
         datetime.datetime,
         lambda value: [value.isoformat(), value.tzinfo and str(value.tzinfo)],
-        lambda text, zone: pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text),
+        time_zones.timestamp,
     ),
     "date": (datetime.date, lambda value: [value.isoformat()], datetime.date.fromisoformat),
     "time": (datetime.time, lambda value: [value.isoformat()], datetime.time.fromisoformat),
@@ -43,10 +47,10 @@ class Encoder:
     """Turns a value into a tree. Large arrays go to `arrays`; an object met again becomes a reference."""
 
     def __init__(self) -> None:
-        self.arrays: list[Any] = []
-        self._seen: dict[int, tuple[int, Any]] = {}
+        self.arrays: list[NDArray] = []
+        self._seen: dict[int, tuple[int, object]] = {}
 
-    def __call__(self, value: Any) -> Any:
+    def __call__(self, value: object) -> object:
         if value is pd.NA or value is pd.NaT:
             return None
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
@@ -68,7 +72,7 @@ class Encoder:
         kind, parts = self._split(value)
         return {kind: [self(part) for part in parts]}
 
-    def _split(self, value: Any) -> tuple[str, list[Any]]:
+    def _split(self, value: object) -> tuple[str, list[object]]:
         if isinstance(value, tuple):
             return "tuple", list(value)
         if isinstance(value, dict):
@@ -94,7 +98,7 @@ class Encoder:
             "again."
         )
 
-    def _split_vector(self, value: Any) -> tuple[str, list[Any]]:
+    def _split_vector(self, value: pd.Index | pd.Series) -> tuple[str, list[object]]:
         if isinstance(value, pd.Series):
             return "series", [pd.Index(value.array, dtype=value.dtype), value.index, value.name]
         if isinstance(value, pd.CategoricalIndex):
@@ -106,17 +110,19 @@ class Encoder:
         return "coded_index", [codes, labels.tolist(), dtype, value.name]
 
 
-def _coded_index(codes: Any, labels: list[Any], dtype: str, name: Any) -> pd.Index:
+def _coded_index(codes: IntArray, labels: list[object], dtype: str, name: object) -> pd.Index:
     index = pd.Index(
         np.fromiter([*labels, None], object)[codes], dtype=object, name=name, tupleize_cols=False
     )
+    if zoned := re.match(r"datetime64\[(\w+), ", dtype):
+        return time_zones.time_index(index, zoned[1])
     try:
         return index if dtype == "str" and pd.api.types.pandas_dtype(dtype) != "str" else index.astype(dtype)
-    except (TypeError, ValueError, ImportError, NotImplementedError):
-        return index  # The labels are whole without a dtype that this installation lacks.
+    except (TypeError, ValueError, LookupError, ImportError, NotImplementedError):
+        return index.infer_objects()  # The labels are whole without a dtype that this installation lacks.
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Callable[..., object]] = {
     "float": float,
     "tuple": lambda *entries: entries,
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
@@ -131,17 +137,20 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def decode(tree: Any, read_array: Callable[[int], Any]) -> Any:
+def decode(tree: object, read_array: Callable[[int], NDArray]) -> object:
     """Rebuild what an `Encoder` took apart, with a `Stored` record for each object."""
     objects: dict[int, Stored] = {}
-    builders = _BUILDERS | {"array": read_array, "same": objects.__getitem__}
+    builders: dict[str, Callable[..., object]] = _BUILDERS | {
+        "array": read_array,
+        "same": objects.__getitem__,
+    }
 
-    def build(node: Any) -> Any:
+    def build(node: object) -> object:
         if not isinstance(node, dict):
             return [build(entry) for entry in node] if isinstance(node, list) else node
         ((kind, parts),) = node.items()
         if kind != "object":
-            return builders[kind](*build(parts))
+            return builders[kind](*map(build, parts))
         name, number, state = parts
         objects[number] = Stored(name, {key: build(part) for key, part in state.items()})
         return objects[number]
