@@ -179,6 +179,45 @@ def test_controls(capsys):
             indometh(control=control)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"control": PAPER, "covariance": "pdSymm", "weights": "w"},
+        {"control": {"initialize": "nls"}, "start": {"cov_re": [0.3, 0.03], "scale": 0.02}},
+    ],
+    ids=["default", "paper", "given variances"],
+)
+def test_a_replicate_is_the_fit_to_its_resample(options):
+    data = qm.datasets.load("theoph").assign(w=lambda frame: 1.0 + frame.Subject.astype(int) % 2)
+    formula, shared = (
+        "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)",
+        {"group": "Subject", "random": "lKa + lCl ~ 1"},
+    )
+    shared |= {"tau": [0.2, 0.9], **options}
+    fits = qm.nlqmm(formula, data, **shared)
+    refitter = fits[0.2]._fit.estimator.refitter([fit._fit.estimate for fit in fits.values()])
+    counts = np.random.default_rng(0).multinomial(12, np.full(12, 1 / 12), 3).astype(float)
+    together = refitter(fits.model.sample, counts)
+    for row, replicates in zip(counts, together, strict=True):
+        times = data.Subject.map(dict(zip(fits[0.2].ranef().index, row, strict=True))).astype(float)
+        weights = times * (data.w if "weights" in options else 1)
+        direct = qm.nlqmm(formula, data[times > 0], **shared | {"weights": weights[times > 0]})
+        for replicate, fit in zip(replicates, direct.values(), strict=True):
+            assert_allclose(replicate.params, fit.params, atol=0.01)
+            assert_allclose(replicate.cov_re, fit.cov_re, rtol=0.02, atol=1e-3)
+            assert_allclose(replicate.scale, fit.scale, rtol=0.01)
+    assert_allclose(refitter(fits.model.sample, counts[1:2])[0][1].params, together[1][1].params, rtol=1e-9)
+
+
+@pytest.mark.r
+def test_the_normal_fit_settles_on_chickweight_where_nlme_cycles(r):
+    data = {name: r(f"as.numeric(ChickWeight${name})") for name in ("weight", "Time", "Chick")}
+    for fit in qm.nlqmm(LOGISTIC, data, group="Chick", tau=[0.1, 0.9]).values():
+        assert fit.optimizer.start["source"] == "nlme"
+        assert (fit.ranef().mean().abs() < 0.15 * fit.ranef().std()).all()
+
+
 def test_too_many_effects_for_the_rows_are_refused():
     with pytest.raises(qm.InputError, match=r"more than 1\.5 rows per group"):
         indometh(group=np.arange(66))

@@ -11,8 +11,10 @@ from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts, Model
 from qmixed.inference.lqm_covariance import kernel_sandwich
 from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
+from qmixed.inference.resampling import Refitter
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.nonlinear.gauss_newton import mode_descent
+from qmixed.solvers.nonlinear.laplace_replicates import LaplaceRefitter
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, is_undetermined
 from qmixed.solvers.nonlinear.nlrq import NLRQSolver, share_of_constant_loss
 from qmixed.solvers.nonlinear.solver import NLQMMExtra, NLQMMSolver
@@ -103,7 +105,18 @@ class NLQMMEstimator(CurveEstimator):
 @saveable
 @dataclass(frozen=True, eq=False)
 class LaplaceEstimator(NLQMMEstimator):
-    """Geraci's smoothing with a Laplace approximation."""
+    """Geraci's smoothing with a Laplace approximation.
+
+    With `cold_replicates`, as in fits saved in format version 1, each is fitted by itself from the start.
+    """
+
+    cold_replicates: bool = False
+
+    def refitter(self, estimates: Sequence[Estimate]) -> Refitter:
+        if self.cold_replicates:
+            return super().refitter(estimates)
+        task = replace(self.solver.task, model=self.model._mixed_curve)
+        return LaplaceRefitter.of(task, self.model.sample, estimates)
 
     def describe(self) -> Facts:
         return [

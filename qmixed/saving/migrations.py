@@ -69,6 +69,7 @@ STEPS: dict[int, list[Step]] = {
         Step("Estimate", _name_extra),
         Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
         add("Design", factors=()),
+        add("LaplaceEstimator", cold_replicates=True),
     ],
 }
 FORMAT_VERSION = max(STEPS)

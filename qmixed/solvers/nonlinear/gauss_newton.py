@@ -33,7 +33,9 @@ class Descent:
     weights : ndarray, shape (n,)
     points : ndarray, shape (m, k)
     prior : float
-        If zero, there is one block, and the ridge follows the longest that each column has been.
+        If zero, the ridge of a block follows the longest that each of its columns has been.
+    unsettled : ndarray of bool, shape (m,)
+        The blocks that still expected a gain when `run` last ended.
     """
 
     residuals_at: Callable[[FloatArray], FloatArray]
@@ -51,24 +53,31 @@ class Descent:
         self.steps = 0
         self._sizes = np.diff(self.offsets)
         self._damping = np.full(len(self.points), 1e-4)
-        self._lengths = np.zeros(self.points.shape[1])
+        self._lengths = np.zeros(self.points.shape)
+        self.unsettled = np.ones(len(self.points), bool)
         self._design: FloatArray | None = None
         # Fewer Newton steps per call on a large block, so that Ctrl-C is not kept waiting.
-        self._newton_steps = int(np.clip(3e7 / (self._sizes.max() * len(self._lengths)), 8, 200))
+        self._newton_steps = int(np.clip(3e7 / (self._sizes.max() * self.points.shape[1]), 8, 200))
+
+    def _sums(self, values: FloatArray | float) -> FloatArray:
+        return np.add.reduceat(self.weights * values, self.offsets[:-1])
 
     def objective(self, residuals: FloatArray, points: FloatArray, omega: float) -> FloatArray:
         """Return the objective of each block."""
-        losses = np.add.reduceat(self.weights * smoothed_loss(residuals, self.tau, omega), self.offsets[:-1])
+        losses = self._sums(smoothed_loss(residuals, self.tau, omega))
         return losses + self.prior / 2 * (points * points).sum(axis=1) if self.prior else losses
 
     def _linearise(self) -> tuple[FloatArray, FloatArray]:
         """Return the design, and the length that each of its columns was divided by."""
         if self._design is None:
             design = self.jacobian_at(self.points)
+            self._divisors = np.ones(1)
             if not self.prior:
-                self._lengths = np.maximum(self._lengths, np.sqrt(self.weights @ (design * design)))
-            self._divisors = np.where(self._lengths > 0, self._lengths, 1.0)
-            self._design = np.ascontiguousarray(design / self._divisors)
+                squares = np.add.reduceat(self.weights * design.T**2, self.offsets[:-1], axis=1).T
+                self._lengths = np.maximum(self._lengths, np.sqrt(squares))
+                self._divisors = np.where(self._lengths > 0, self._lengths, 1.0)
+                design = design / np.repeat(self._divisors, self._sizes, axis=0)
+            self._design = np.ascontiguousarray(design)
         return self._design, self._divisors
 
     @np.errstate(all="ignore")
@@ -78,8 +87,8 @@ class Descent:
         `caution` is a damping to begin with, for a start that is far off.
         """
         current = self.objective(self.residuals, self.points, omega)
-        unit = self.prior or 1 / max(omega, self.weights @ np.abs(self.residuals) / self.weights.sum())
-        active = np.ones(len(self.points), bool)
+        unit = self.prior or 1 / np.maximum(omega, self._sums(np.abs(self.residuals)) / self._sums(1.0))
+        active = self.unsettled = np.ones(len(self.points), bool)
         # Damping left by the kinks of another omega would pass for convergence at this one.
         self._damping = np.minimum(self._damping, 1.0 if self.prior else 1e-4) + caution
         for _ in range(max_steps):
@@ -142,10 +151,7 @@ def mode_descent(
     scale: float,
     near: FloatArray,
 ) -> Descent:
-    """Set up the search for the v that minimise ``loss(root v) / scale + |v|^2 / 2`` in each group.
-
-    A group starts from its row of the effects `near`, shape (m, q), or from zero if that is better.
-    """
+    """Set up the search for each group's v, whose effects are ``root @ v``, from the effects `near`."""
 
     def residuals_at(points: FloatArray) -> FloatArray:
         return sample.y - model.value(sample.rows, beta, per_row(sample, points @ root.T))
@@ -154,6 +160,21 @@ def mode_descent(
         return model.jacobians(sample.rows, beta, per_row(sample, points @ root.T))[1] @ root
 
     guess = near @ balanced_inverse(root @ root.T) @ root
+    return group_descent(sample, residuals_at, jacobian_at, tau, scale, guess)
+
+
+def group_descent(
+    sample: Sample,
+    residuals_at: Callable[[FloatArray], FloatArray],
+    jacobian_at: Callable[[FloatArray], FloatArray],
+    tau: float,
+    scale: float,
+    guess: FloatArray,
+) -> Descent:
+    """Set up the search for the v that minimise ``loss(v) / scale + |v|^2 / 2`` in each group.
+
+    A group starts from its row of `guess`, shape (m, q), or from zero if that is better.
+    """
     with np.errstate(all="ignore"):
         from_guess, from_zero = (
             sample.group_sums(check_loss(residuals_at(points), tau)) / scale + (points**2).sum(axis=1) / 2

@@ -11,9 +11,10 @@ from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.kernels.group_products import group_products
 from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, SearchDetails
+from qmixed.solvers.nonlinear.control import LaplaceControl
 from qmixed.solvers.nonlinear.gauss_newton import coefficient_descent, least_omega, mode_descent
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, per_row, undetermined_notes
-from qmixed.solvers.nonlinear.start import find_start
+from qmixed.solvers.nonlinear.mixed_curve import balanced_root, per_row, undetermined_notes
+from qmixed.solvers.nonlinear.start import CurveTask, Starter
 from qmixed.solvers.smoothed_loss import initial_omega, laplace_loglik, smoothed_curvature
 
 
@@ -35,43 +36,36 @@ def _level_zero_notes(source: str, tau: float) -> tuple[Note, ...]:
     return (Note(f"{message} {remedy}"),)
 
 
-def fit_laplace(
-    sample: Sample,
-    tau: float,
-    *,
-    model: MixedCurve,
-    structure: str,
-    start: FloatArray,
-    initialize: str | None = "nlme",
-    cov_re: FloatArray | None = None,
-    scale: float | None = None,
-    shrink: float = 0.2,
-    tolerance: float = 1e-5,
-    max_iter: int = 500,
-    verbose: bool = False,
-) -> Estimate:
+def free_rows(sample: Sample) -> float:
+    """Return ``N - M q / 2`` for N rows and M groups of q effects, the divisor of the loss in the scale."""
+    q = sample.Z.shape[1]
+    count = float(sample.row_weights.sum() - sample.group_weights.sum() * q / 2)
+    if count <= 0:
+        raise EstimationError(
+            f"With {q} random effects the Laplace approximation needs more than {q / 2:g} rows per group on "
+            "average. Use fewer random effects, or method='saem'."
+        )
+    return count
+
+
+def fit_laplace(sample: Sample, tau: float, task: CurveTask, control: LaplaceControl) -> Estimate[FloatArray]:
     """Maximise equation 14 of Geraci (2019), Computational Statistics and Data Analysis 136, 30-46.
 
     As in its Appendix A, the modes of the effects and their Hessian are found before the loop and after it,
-    and are held while omega is multiplied by `shrink`. With them held, the maximum has three parts: the
-    coefficients minimise the smoothed loss; the covariance is the second moment of the modes, projected on
-    `structure`; and the scale is the loss divided by ``N - M q / 2``, for N rows and M groups of q effects.
+    and are held while omega shrinks. With them held, the maximum has three parts: the coefficients minimise
+    the smoothed loss; the covariance is the second moment of the modes, projected on its structure; and the
+    scale is the loss divided by `free_rows`.
 
     The estimate has no `llf`: equation 14 at the last modes falls without bound as omega shrinks. Its values
     with the modes held are in ``optimizer.details``, and `extra` has the last modes.
     """
     n_rows, n_groups, q = sample.row_weights.sum(), sample.group_weights.sum(), sample.Z.shape[1]
-    free_rows = n_rows - n_groups * q / 2
-    if free_rows <= 0:
-        raise EstimationError(
-            f"With {q} random effects the Laplace approximation needs more than {q / 2:g} rows per group on "
-            "average. Use fewer random effects, or method='saem'."
-        )
-    first = find_start(sample, model, tau, structure, start, initialize)
-    first = first if cov_re is None else replace(first, cov_re=cov_re)
-    omega, root = initial_omega(first.residuals, tau), balanced_root(first.cov_re)
+    n_free = free_rows(sample)
+    model, structure, tolerance, max_iter = task.model, task.structure, control.LL_tol, control.max_iter
+    first = Starter(sample, task).at(tau)
+    omega, root = initial_omega(first.residuals, tau), balanced_root(task.start.get("cov_re", first.cov_re))
     # On the parabola the error has the variance omega * scale, so these modes shrink as in the normal fit.
-    first_scale = scale or first.variance / omega
+    first_scale = task.start.get("scale") or first.variance / omega
     modes = mode_descent(sample, model, tau, first.params, root, first_scale, first.effects)
     modes.run(omega, 1e-10, 100)
     effects = modes.points @ root.T
@@ -94,20 +88,20 @@ def fit_laplace(
     path = []
     converged, scale = False, first_scale
     while len(logliks) < max_iter and not converged:
-        omega = max(omega * shrink, floor) if omegas else omega
-        solved = descent.run(omega, max(tolerance / free_rows / 10, 1e-13), 50)
+        omega = max(omega * control.beta, floor) if omegas else omega
+        solved = descent.run(omega, max(tolerance / n_free / 10, 1e-13), 50)
         loss = float(descent.objective(descent.residuals, descent.points, omega)[0])
         if not loss > 0:
             raise EstimationError(
                 "The curve passes through every observation, so there is no error to model."
             )
-        scale = loss / free_rows
+        scale = loss / n_free
         log_determinant = held + n_groups * q * np.log(first_scale / scale)
         logliks.append(laplace_loglik(loss, n_groups * q * scale, log_determinant, n_rows, tau))
         omegas.append(omega)
         path.append(descent.points[0])
         converged = solved and len(logliks) > 1 and abs(logliks[-1] - logliks[-2]) < tolerance
-        if verbose and not threads.in_worker():
+        if control.verbose and not threads.in_worker():
             print(
                 f"round {len(logliks)}: omega {omega:.3g}, log-likelihood {logliks[-1]:.6f}", file=sys.stderr
             )
@@ -131,6 +125,7 @@ def fit_laplace(
         "omega": np.array(omegas),
         "loglik": np.array(logliks),
     }
+    used = first.record() | {"cov_re": task.start.get("cov_re", first.cov_re), "scale": first_scale}
     return Estimate(
         tau,
         beta,
@@ -138,11 +133,9 @@ def fit_laplace(
         scale,
         None,
         len(beta) + covariance.n_parameters(structure, q) + 1,
-        OptimizerRecord(
-            "laplace", converged, len(logliks), message, first.record() | {"scale": first_scale}, details
-        ),
+        OptimizerRecord("laplace", converged, len(logliks), message, used, details),
         effects,
         first.notes
         + _level_zero_notes(first.source, tau)
-        + undetermined_notes(sample, model, start, beta, per_row(sample, effects)),
+        + undetermined_notes(sample, model, task.start["params"], beta, per_row(sample, effects)),
     )

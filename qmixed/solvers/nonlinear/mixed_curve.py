@@ -12,6 +12,7 @@ from qmixed import covariance
 from qmixed.exceptions import EstimationError
 from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, Sample, saveable
 
+UNDETERMINED_RESAMPLE = "The resample does not determine every coefficient of the curve."
 #: Takes each parameter and then each covariate, and gives several numbers or arrays.
 RowFunction = Callable[..., list[FloatArray]]
 
@@ -71,10 +72,10 @@ class MixedCurve:
     fixed_names: list[str]
 
     def parameters(self, rows: Rows, beta: FloatArray, effects: FloatArray | None = None) -> list[FloatArray]:
-        """Return each parameter on each row; `effects` has shape (q, ..., n)."""
-        loadings = np.zeros((len(self.curve.parameters), len(beta)))
-        loadings[self.fixed_owners, np.arange(len(beta))] = beta
-        values = list(loadings @ rows.X.T)
+        """Return each parameter on each row. `beta` has shape (p,) or (p, n), and `effects` (q, ..., n)."""
+        membership = np.zeros((len(self.curve.parameters), len(beta)))
+        membership[self.fixed_owners, np.arange(len(beta))] = 1.0
+        values = list((membership * beta) @ rows.X.T if beta.ndim == 1 else membership @ (beta * rows.X.T))
         if effects is not None:
             for column, owner in enumerate(self.random_owners):
                 values[owner] = values[owner] + effects[column] * rows.Z[:, column]
@@ -116,7 +117,7 @@ def balanced_inverse(matrix: FloatArray) -> FloatArray:
 def require_determined(estimate: Estimate) -> Estimate:
     """Pass on a bootstrap replicate, unless a coefficient has run off and would swamp the standard errors."""
     if is_undetermined(estimate):
-        raise EstimationError("The resample does not determine every coefficient of the curve.")
+        raise EstimationError(UNDETERMINED_RESAMPLE)
     return estimate
 
 

@@ -9,10 +9,14 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray, Sample
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_inverse, per_row
+from qmixed.solvers.nonlinear.gauss_newton import mode_descent
+from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_inverse, balanced_root, per_row
 from qmixed.solvers.normal.equations import Problem, Variances
 from qmixed.solvers.normal.search import fit_normal, solve_normal
 from qmixed.solvers.normal.terms import Term, effects_factor
+
+# The two steps of a round can undo each other for ever. After this many, the variances move only half way.
+_PLAIN_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,16 @@ def effect_units(sample: Sample, jacobian: FloatArray, structure: str) -> FloatA
     return 1 / np.where(sizes > 0, sizes * np.sqrt(weights.sum() / sample.group_weights.sum()), 1.0)
 
 
+def normal_modes(
+    sample: Sample, model: MixedCurve, beta: FloatArray, cov_re: FloatArray, variance: float, near: FloatArray
+) -> FloatArray:
+    """Return the modes of the effects, (m, q), under normal errors of this `variance`, from those `near`."""
+    root, omega = balanced_root(cov_re), 200 * np.sqrt(variance)  # So wide a parabola holds every residual.
+    modes = mode_descent(sample, model, 0.5, beta, root, variance / omega, near)
+    modes.run(omega, 1e-13, 30)
+    return modes.points @ root.T
+
+
 @np.errstate(all="ignore")
 def fit_normal_nlme(
     sample: Sample,
@@ -43,6 +57,7 @@ def fit_normal_nlme(
     *,
     start: NormalFit | None = None,
     hold: bool = False,
+    exact_modes: bool = True,
     tolerance: float = 1e-3,
     max_rounds: int = 40,
 ) -> NormalFit:
@@ -51,7 +66,8 @@ def fit_normal_nlme(
     From the coefficients `beta`, each round maximises the likelihood of the linearised model, then takes a
     step of penalised nonlinear least squares. It ends when that step promises to lower the deviance by less
     than `tolerance`. If `hold`, the coefficients do not move. The variances and the effects may `start` from
-    a fit to the same groups.
+    a fit to the same groups. With `exact_modes`, a slow search also solves for each group's effects in every
+    round, since one group with a poor fit can otherwise keep the steps of all from settling.
 
     Raises
     ------
@@ -81,7 +97,7 @@ def fit_normal_nlme(
         problem = problem.changed(X=X[:, free], terms=(replace(term, Z=Z * units),))
         response = problem.response(residuals + np.einsum("nq,qn->n", Z, spread))
         linear = fit_normal(problem, response, variances, tolerance / 10, restricted=False)
-        if round_number >= 10:  # The two steps can undo each other for ever; half a move ends the cycle.
+        if round_number >= _PLAIN_ROUNDS:
             linear = solve_normal(problem, response, variances.toward(linear.variances, 0.5), False)
         variances, root = linear.variances, linear.variances.root
         move, modes = 0.0 if hold else linear.modes.coefficients, linear.modes.effects
@@ -100,6 +116,10 @@ def fit_normal_nlme(
             break
         if converged:
             break
+        if exact_modes and round_number >= _PLAIN_ROUNDS // 2:
+            cov_re = linear.dispersion * np.outer(units, units) * (root @ root)
+            effects = normal_modes(sample, model, beta, cov_re, linear.dispersion, effects * units) / units
+            residuals = sample.y - model.value(sample.rows, beta, per_row(sample, effects * units))
     variance = linear.dispersion
     cov_re = covariance.project(structure, variance * np.outer(units, units) * (root @ root))
     if not (np.isfinite(cov_re).all() and np.isfinite(linear.deviance)):

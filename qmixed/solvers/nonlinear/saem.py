@@ -15,7 +15,7 @@ from qmixed.solvers.nonlinear.effect_sampler import Chains
 from qmixed.solvers.nonlinear.em_step import Stepper
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, per_row, undetermined_notes
 from qmixed.solvers.nonlinear.normal import effect_units
-from qmixed.solvers.nonlinear.start import Start, find_start
+from qmixed.solvers.nonlinear.start import CurveTask, Start, Starter
 from qmixed.solvers.nonlinear.variates import Variates
 
 # After the burn-in, Monte Carlo EM multiplies its sweeps per iteration by this, up to the limit.
@@ -60,19 +60,8 @@ def _open_start(sample: Sample, model: MixedCurve, tau: float, structure: str, f
 
 
 def fit_saem(
-    sample: Sample,
-    tau: float,
-    *,
-    model: MixedCurve,
-    structure: str,
-    start: FloatArray,
-    schedule: Schedule,
-    seed: int,
-    initialize: str | None = "nlme",
-    cov_re: FloatArray | None = None,
-    scale: float | None = None,
-    progress: bool | None = None,
-) -> Estimate:
+    sample: Sample, tau: float, task: CurveTask, schedule: Schedule, variates: Variates, progress: bool | None
+) -> Estimate[FloatArray]:
     """Maximise the likelihood of asymmetric Laplace errors around a curve with normal random effects.
 
     The scheme is that of Galarza, Castro, Louzada and Lachos (2020), Statistical Papers 61, 1281-1307: full
@@ -82,10 +71,9 @@ def fit_saem(
 
     The estimate has no `llf`, for which see `Chains.integrate`; `extra` has the posterior means.
     """
-    first = find_start(sample, model, tau, structure, start, initialize)
-    cov_re = _open_start(sample, model, tau, structure, first) if cov_re is None else cov_re
-    scale = first.scale if scale is None else scale
-    variates = Variates(seed, sample.n_groups)
+    model, structure, first = task.model, task.structure, Starter(sample, task).at(tau)
+    cov_re = task.start.get("cov_re", _open_start(sample, model, tau, structure, first))
+    scale = task.start.get("scale", first.scale)
     method = "saem" if schedule.memory else "mcem"
     chains = Chains(
         sample, model, tau, first.params, cov_re, scale, first.effects, schedule.n_chains, variates
@@ -111,7 +99,10 @@ def fit_saem(
         trace.shape[1],
         OptimizerRecord(method, converged, len(trace) - 1, message, used, details),
         effects,
-        first.notes + undetermined_notes(sample, model, start, chains.curve.beta, per_row(sample, effects)),
+        first.notes
+        + undetermined_notes(
+            sample, model, task.start["params"], chains.curve.beta, per_row(sample, effects)
+        ),
     )
 
 

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from qmixed.control import idle_option_notes
 from qmixed.exceptions import EstimationError
-from qmixed.records import Effects, Estimate, Sample, StartValues, saveable
+from qmixed.records import Effects, Estimate, FloatArray, Sample, StartValues, saveable
 from qmixed.solvers.nonlinear.control import LaplaceControl, SAEMControl
 from qmixed.solvers.nonlinear.effect_sampler import settled_chains
 from qmixed.solvers.nonlinear.laplace import fit_laplace
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, require_determined
 from qmixed.solvers.nonlinear.saem import Schedule, fit_saem
+from qmixed.solvers.nonlinear.start import CurveTask
 from qmixed.solvers.nonlinear.variates import Variates
 
 # Rows times draws: the default number of importance draws falls on large data, to keep within this.
@@ -49,7 +49,7 @@ class NLQMMSolver:
 
     def __call__(self, sample: Sample, tau: float) -> Estimate:
         try:
-            estimate = self._search(sample, tau)
+            estimate: Estimate = self._search(sample, tau)
             estimate = require_determined(estimate) if self.strict else estimate
             return replace(estimate, extra=None) if self.replicate else self._integrate(sample, estimate)
         except np.linalg.LinAlgError as error:
@@ -57,29 +57,16 @@ class NLQMMSolver:
                 f"The search broke down ({error}). Try another start, or fewer random effects."
             ) from None
 
-    def _search(self, sample: Sample, tau: float) -> Estimate:
-        control = self.control
-        shared: dict[str, Any] = {
-            "model": self.model,
-            "structure": self.structure,
-            "start": self.start["params"],
-            "cov_re": self.start.get("cov_re"),
-            "scale": self.start.get("scale"),
-            "initialize": control.initialize,
-        }
+    @property
+    def task(self) -> CurveTask:
+        return CurveTask(self.model, self.structure, self.start, self.control.initialize)
+
+    def _search(self, sample: Sample, tau: float) -> Estimate[FloatArray]:
+        control = replace(self.control, verbose=False) if self.replicate else self.control
         if isinstance(control, SAEMControl):
-            schedule = Schedule.of(control, self.method)
-            progress = False if self.replicate else control.verbose
-            return fit_saem(sample, tau, schedule=schedule, seed=self.seed, progress=progress, **shared)
-        estimate = fit_laplace(
-            sample,
-            tau,
-            shrink=control.beta,
-            tolerance=control.LL_tol,
-            max_iter=control.max_iter,
-            verbose=control.verbose and not self.replicate,
-            **shared,
-        )
+            schedule, variates = Schedule.of(control, self.method), Variates(self.seed, sample.n_groups)
+            return fit_saem(sample, tau, self.task, schedule, variates, control.verbose)
+        estimate = fit_laplace(sample, tau, self.task, control)
         return replace(estimate, notes=(*estimate.notes, *idle_option_notes(control)))
 
     def _integrate(self, sample: Sample, estimate: Estimate) -> Estimate:

@@ -1,0 +1,201 @@
+"""The Laplace estimate on many resamples at once.
+
+A fit to a few hundred rows spends its time in Python. So the resamples are stacked into one sample, whose
+blocks of rows each `Descent` solves together, and the quantiles of a resample share its normal mixed model.
+Every search runs to convergence, as a warm start that stopped early would understate the standard errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmixed import covariance
+from qmixed.exceptions import EstimationError, InputError
+from qmixed.records import Estimate, FloatArray, IntArray, OptimizerRecord, Sample
+from qmixed.solvers.nonlinear.gauss_newton import Descent, group_descent
+from qmixed.solvers.nonlinear.laplace import free_rows
+from qmixed.solvers.nonlinear.mixed_curve import (
+    UNDETERMINED_RESAMPLE,
+    balanced_inverse,
+    balanced_root,
+    is_undetermined,
+    per_row,
+    undetermined_notes,
+)
+from qmixed.solvers.nonlinear.normal import normal_modes
+from qmixed.solvers.nonlinear.start import CurveTask, Guide, Start, Starter
+from qmixed.solvers.smoothed_loss import initial_omega
+
+# The estimate depends on the last omega alone, so a resample takes only every so many of the fit's.
+_OMEGA_STRIDE = 3
+# The steps that all resamples take together at an omega, before the slow ones go on by themselves.
+_STEPS_TOGETHER, _MOST_STEPS = 5, 100
+# The share of the loss that a last step may still promise; earlier omegas only lead the way.
+_TOLERANCE, _LEADING_TOLERANCE = 1e-8, 1e-6
+
+
+class _Stack:
+    """The resamples that hold each group of `sample` `counts` times, (resamples, m), one after another."""
+
+    def __init__(self, sample: Sample, counts: FloatArray) -> None:
+        self.owners, groups = np.nonzero(counts)
+        stacked = sample.take_groups(groups)
+        self.sample = replace(stacked, group_weights=stacked.group_weights * counts[self.owners, groups])
+        self.group_offsets: IntArray = np.searchsorted(self.owners, np.arange(len(counts) + 1))
+        self.row_offsets: IntArray = stacked.group_offsets[self.group_offsets]
+
+    def per_row(self, values: FloatArray) -> FloatArray:
+        """Spread the resamples' `values`, shape (resamples, ...), over the rows, along a last axis."""
+        return np.repeat(values.T, np.diff(self.row_offsets), axis=-1)
+
+
+@dataclass(frozen=True)
+class _Quantile:
+    """The omegas that a resample goes through, and whether one that leaves a coefficient free fails."""
+
+    tau: float
+    omegas: FloatArray
+    strict: bool
+
+
+@dataclass(frozen=True)
+class LaplaceRefitter:
+    """Fits resamples as `fit_laplace` would, at each of `quantiles`."""
+
+    task: CurveTask
+    guide: Guide
+    quantiles: tuple[_Quantile, ...]
+    compiled = False
+
+    @classmethod
+    def of(cls, task: CurveTask, sample: Sample, estimates: Sequence[Estimate]) -> LaplaceRefitter:
+        """Prepare for resamples of the `sample` that gave the `estimates`."""
+        guide = Starter(sample, task).guide()
+        quantiles = tuple(
+            _Quantile(
+                fit.tau, fit.optimizer.details["omega"][::-_OMEGA_STRIDE][::-1], not is_undetermined(fit)
+            )
+            for fit in estimates
+        )
+        return cls(task, guide, quantiles)
+
+    @property
+    def taus(self) -> list[float]:
+        return [quantile.tau for quantile in self.quantiles]
+
+    def __call__(self, sample: Sample, counts: FloatArray) -> list[list[Estimate | str]]:
+        try:
+            return self._fit_all(sample, counts)
+        except (EstimationError, InputError, np.linalg.LinAlgError) as error:
+            if len(counts) == 1:
+                return [[str(error).rstrip(".")] * len(self.quantiles)]
+        return [self(sample, row[None])[0] for row in counts]  # One at a time, to find which ones fail.
+
+    def _fit_all(self, sample: Sample, counts: FloatArray) -> list[list[Estimate | str]]:
+        normal, near = self.guide.normal, np.zeros((sample.n_groups, sample.Z.shape[1]))
+        if normal is not None:
+            near = normal_modes(sample, self.task.model, normal.params, normal.cov_re, normal.sigma**2, near)
+        resamples = [sample.resampled(row) for row in counts]
+        starters = [
+            Starter(resample, self.task, self.guide.with_effects(near[row > 0]))
+            for resample, row in zip(resamples, counts, strict=True)
+        ]
+        by_quantile = []
+        for quantile in self.quantiles:
+            starts = [starter.at(quantile.tau) for starter in starters]
+            by_quantile.append(self._fit(sample, counts, resamples, starts, quantile))
+        return [list(fits) for fits in zip(*by_quantile, strict=True)]
+
+    def _fit(
+        self,
+        sample: Sample,
+        counts: FloatArray,
+        resamples: Sequence[Sample],
+        starts: Sequence[Start],
+        quantile: _Quantile,
+    ) -> list[Estimate | str]:
+        """Fit each resample from its start, as `fit_laplace` does."""
+        task, stack, tau = self.task, _Stack(sample, counts), quantile.tau
+        effects = self._first_modes(stack, starts, tau)
+        descent = self._descent(stack, effects, np.array([start.params for start in starts]), tau)
+        for omega in quantile.omegas[:-1]:
+            descent.run(omega, _LEADING_TOLERANCE, _STEPS_TOGETHER)
+        omega = quantile.omegas[-1]
+        descent.run(omega, _TOLERANCE, _STEPS_TOGETHER)
+        betas, losses = descent.points, descent.objective(descent.residuals, descent.points, omega)
+        slow = descent.unsettled
+        if slow.any():
+            descent = self._descent(
+                _Stack(sample, counts[slow]), effects[slow[stack.owners]], betas[slow], tau
+            )
+            descent.run(omega, _TOLERANCE, _MOST_STEPS)
+            betas[slow], losses[slow] = (
+                descent.points,
+                descent.objective(descent.residuals, descent.points, omega),
+            )
+            slow[slow] = descent.unsettled
+
+        outcomes: list[Estimate | str] = []
+        n_params = betas.shape[1] + covariance.n_parameters(task.structure, effects.shape[1]) + 1
+        own_effects = np.split(effects, stack.group_offsets[1:-1])
+        for resample, own, beta, loss, adrift in zip(
+            resamples, own_effects, betas, losses, slow, strict=True
+        ):
+            model, weights = task.model, resample.group_weights
+            if quantile.strict and (
+                adrift
+                or undetermined_notes(resample, model, task.start["params"], beta, per_row(resample, own))
+            ):
+                outcomes.append(UNDETERMINED_RESAMPLE.rstrip("."))
+                continue
+            cov_re = covariance.project(task.structure, (own.T * weights) @ own / weights.sum())
+            record = OptimizerRecord("laplace", not adrift, len(quantile.omegas), "")
+            outcomes.append(
+                Estimate(tau, beta, cov_re, loss / free_rows(resample), None, n_params, record, None)
+            )
+        return outcomes
+
+    def _first_modes(self, stack: _Stack, starts: Sequence[Start], tau: float) -> FloatArray:
+        """Return the effects that are held, for all the groups of the stack."""
+        sample, model, given = stack.sample, self.task.model, self.task.start
+        omegas = np.array([initial_omega(start.residuals, tau) for start in starts])
+        scales = given.get("scale") or np.array([start.variance for start in starts]) / omegas
+        # With residuals in units of omega, and these roots, every resample has an omega and a prior of one.
+        roots = np.array([balanced_root(given.get("cov_re", start.cov_re)) for start in starts])
+        roots *= np.sqrt(omegas / scales)[:, None, None]
+        inverses = np.array([root.T @ balanced_inverse(root @ root.T) for root in roots])
+        roots, units = roots[stack.owners], stack.per_row(omegas)
+        betas = stack.per_row(np.array([start.params for start in starts]))
+
+        def spread(points: FloatArray) -> FloatArray:
+            return per_row(sample, np.einsum("iab,ib->ia", roots, points))
+
+        def residuals_at(points: FloatArray) -> FloatArray:
+            return (sample.y - model.value(sample.rows, betas, spread(points))) / units
+
+        def jacobian_at(points: FloatArray) -> FloatArray:
+            return np.einsum("na,nab->nb", model.jacobians(sample.rows, betas, spread(points))[1], row_roots)
+
+        row_roots = np.repeat(roots, sample.group_sizes, axis=0) / units[:, None, None]
+        guess = np.einsum(
+            "iab,ib->ia", inverses[stack.owners], np.vstack([start.effects for start in starts])
+        )
+        modes = group_descent(sample, residuals_at, jacobian_at, tau, 1.0, guess)
+        modes.run(1.0, _TOLERANCE, _MOST_STEPS)
+        return np.einsum("iab,ib->ia", roots, modes.points)
+
+    def _descent(self, stack: _Stack, effects: FloatArray, betas: FloatArray, tau: float) -> Descent:
+        """Set up the search for each resample's coefficients, with the `effects` held."""
+        sample, model, spread = stack.sample, self.task.model, per_row(stack.sample, effects)
+        return Descent(
+            lambda points: sample.y - model.value(sample.rows, stack.per_row(points), spread),
+            lambda points: model.jacobians(sample.rows, stack.per_row(points), spread)[0],
+            stack.row_offsets,
+            sample.row_weights,
+            betas,
+            0.0,
+            tau,
+        )
