@@ -46,6 +46,12 @@ FUNCTIONS = {
         np.maximum(x - a, 0) * b + np.abs(x - b) + np.minimum(x, a)
     ),
     "ifelse(c0 < p0, p1, p0 * c0) + (c0 > p1) * p0": lambda a, b, x: np.where(x < a, b, a * x) + (x > b) * a,
+    "p1 * pmin(pmax(c0, 2 * p1), 2 * p0) + abs(abs(c0 - p0) - p1)": lambda a, b, x: (
+        b * np.clip(x, 2 * b, 2 * a) + np.abs(np.abs(x - a) - b)
+    ),
+    "ifelse(pmax(c0, p1) >= abs(p0), ifelse(c0 <= 2, p0, p1), clip(c0, p1, 1)) * ifelse(c0 > p1, 2, 3)": (
+        lambda a, b, x: np.where(x >= a, np.where(x <= 2, a, b), np.clip(x, b, 1)) * np.where(x > b, 2, 3)
+    ),
 }
 
 
@@ -182,6 +188,9 @@ TRUTHS = {
     "SSfpl": [9, 2, 5, 0.8],
     "SSbiexp": [6, 0.7, 2, -1.8],
     "SSasymp": [3, 9, -0.7],
+    "SSasympOff": [8, -0.7, -0.9],
+    "SSasympOrig": [8, -0.9],
+    "SSweibull": [9, 6, -3.5, 2.4],
     "SSgompertz": [7, 4, 0.6],
     "SSmicmen": [9, 1.5],
     "SSfol": [-1.6, 0.4, -3],
@@ -206,6 +215,27 @@ def test_self_starting_curves_find_the_truth(name, seed, unit):
     assert_allclose(fit.predict() / unit, truth, atol=0.1)
     if unit == 1:
         assert_allclose(fit.params, TRUTHS[name], rtol=0.1, atol=0.05)
+
+
+@pytest.mark.r
+@pytest.mark.filterwarnings("ignore::qmixed.TiesWarning")
+@pytest.mark.parametrize(
+    ("formula", "frame"),
+    [
+        ("uptake ~ SSasympOff(conc, Asym, lrc, c0)", "CO2"),
+        ("height ~ SSasympOrig(age, Asym, lrc)", "Loblolly[Loblolly$Seed == '329', ]"),
+        ("weight ~ SSweibull(Time, Asym, Drop, lrc, pwr)",
+         "ChickWeight[ChickWeight$Chick == 6 & ChickWeight$Time > 0, ]"),
+        ("density ~ SSweibull(conc, Asym, Drop, lrc, pwr)", "DNase"),
+    ],
+)  # fmt: skip
+def test_a_self_started_fit_is_as_good_as_quantregs(r, formula, frame):
+    r.library("quantreg")
+    r.eval(f"d <- {frame}; fit <- nlrq({formula}, d, start = coef(nls({formula}, d)))")
+    columns = formula.partition(" ")[0], formula.partition("(")[2].partition(",")[0]
+    fit = qm.nlrq(formula, {name: r(f"d${name}") for name in columns})
+    assert fit.resid.abs().sum() <= r("sum(abs(resid(fit)))")[0] * (1 + 1e-6)
+    assert_allclose(fit.params, r("coef(fit)"), rtol=0.05)
 
 
 @pytest.mark.r

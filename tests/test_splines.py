@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qmixed as qm
 from qmixed.design.splines import build_spline
 from qmixed.exceptions import InputError
 
@@ -91,3 +92,29 @@ def test_thinning_many_distinct_values_hardly_changes_the_thin_plate_fit():
 def test_unusable_knots_are_refused(kind, knots, message):
     with pytest.raises(InputError, match=message):
         build_spline(kind, np.unique(X), 6, np.array(knots, float))
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    "term",
+    ["ns(x)", "ns(x, 2)", "splines::ns(x, df=3)", "ns(x, 7)", "ns(x, 4, intercept=TRUE)",
+     "ns(x, knots=c(6, 2.5))", "ns(x, df=4, Boundary.knots=c(1, 8))",
+     "ns(log(x), knots=quantile(log(x), 0.4))",
+     "splines::bs(x, 5, Boundary.knots=c(-3, 14))"],
+)  # fmt: skip
+def test_spline_terms_have_the_basis_of_r(r, term):
+    data = pd.DataFrame({"x": np.random.default_rng(1).uniform(0.3, 10, 60).round(1), "y": np.arange(60.0)})
+    new = pd.DataFrame({"x": [0.01, 0.3, 5.0, 13.0]})
+    r.library("splines")
+    r.assign("d", data)
+    r.assign("new", new)
+    r.eval(f"fit <- lm(y ~ 0 + {term}, d)")
+    model = qm.LQM.from_formula(f"y ~ 0 + {term}", data)
+    np.testing.assert_allclose(model.exog, r("model.matrix(fit)"), atol=1e-12)
+    expected = r("model.matrix(delete.response(terms(fit)), new)")
+    np.testing.assert_allclose(model.design.evaluate(new).values.matrices["fixed"], expected, atol=1e-11)
+
+
+def test_a_natural_spline_with_knots_on_tied_values_is_refused():
+    with pytest.raises(qm.InputError, match="lower df or give knots"):
+        qm.lqm("y ~ ns(x, 4)", {"y": np.arange(20.0), "x": np.maximum(np.arange(20) - 9, 0)})

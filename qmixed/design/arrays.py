@@ -1,38 +1,51 @@
 """The statsmodels way of giving a model, by arrays, rewritten as a table and formulas."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from qmixed.design.dates import as_dates, to_days
 from qmixed.design.tokens import quote
 from qmixed.exceptions import InputError
 
 
-def _numeric_frame(values: Any, argument: str) -> pd.DataFrame:
+class ArrayTable(dict[Hashable, ArrayLike]):
+    """Columns by name. Those in `day_columns` were given as dates or durations, and hold days."""
+
+    day_columns: tuple[str, ...] = ()
+
+
+def _numeric_frame(values: object, argument: str) -> tuple[pd.DataFrame, list[bool]]:
+    """Return `values` as floats, and whether each column held dates."""
     try:
-        frame = pd.DataFrame(values)
-        return pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns)
+        frame = pd.DataFrame(values).copy(deep=False)
+        dates = [as_dates(column) for _, column in frame.items()]
+        for position, column in enumerate(dates):
+            if column is not None:
+                frame.isetitem(position, to_days(column).to_numpy())
+        numbers = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), frame.index, frame.columns)
+        return numbers, [column is not None for column in dates]
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{argument} must be a numeric vector or matrix ({error}); for factors use from_formula."
         ) from None
 
 
-def table_from_arrays(endog: Any, exog: Any, exog_re: Any = None) -> tuple[dict[Hashable, Any], str, str]:
+def table_from_arrays(endog: object, exog: object, exog_re: object = None) -> tuple[ArrayTable, str, str]:
     """Return a table, the fixed formula and the random terms. No intercept is added to either matrix.
 
     Unnamed columns are called ``y``, ``const``, ``x1``, ... and ``z1``, ...; a column of `exog_re` that
     repeats one of `exog` shares its name. Without `exog_re` there is a random intercept.
     """
-    table: dict[Hashable, Any] = {}
+    table = ArrayTable()
 
-    def add(values: Any, argument: str, prefix: str) -> list[str]:
-        frame = _numeric_frame(values, argument)
+    def add(values: object, argument: str, prefix: str) -> list[str]:
+        frame, dated = _numeric_frame(values, argument)
         indexed = isinstance(values, pd.Series | pd.DataFrame)
         names: list[str] = []
-        for label, column in frame.items():
+        for (label, column), is_dated in zip(frame.items(), dated, strict=True):
             twins = (name for name, known in table.items() if np.array_equal(known, column, equal_nan=True))
             twin = next(twins, None) if argument == "exog_re" else None
             if isinstance(label, str):
@@ -45,6 +58,7 @@ def table_from_arrays(endog: Any, exog: Any, exog_re: Any = None) -> tuple[dict[
                 name += "_"
             table[name] = column if indexed else column.to_numpy()
             names.append(name)
+            table.day_columns += (name,) * is_dated
         return [quote(name) for name in names]
 
     response = add(endog, "endog", "y")

@@ -1,25 +1,31 @@
 """From a table, formulas and per-row arguments to a `Design` and a `Sample`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
+from qmixed.design import doubts
+from qmixed.design.arrays import ArrayTable
 from qmixed.design.bars import find_bars
 from qmixed.design.factors import encode_factor
 from qmixed.design.frame import Design, Values
-from qmixed.design.linear import parse_terms, plan_columns
+from qmixed.design.linear import Terms, parse_terms, plan_columns
 from qmixed.design.namespace import Namespace, caller_variables
 from qmixed.design.one_factor import SeveralFactors, bars_of_group, join_bars
 from qmixed.design.selection import subset_mask, usable_rows
 from qmixed.design.syntax import Translator
-from qmixed.design.variables import Variable
+from qmixed.design.tokens import split_offsets
+from qmixed.design.variables import Frame, Variable
 from qmixed.exceptions import InputError
 from qmixed.kernels.ordering import order_by_group
-from qmixed.records import FloatArray, IntArray, Rows, Sample
+from qmixed.records import BoolArray, FloatArray, IntArray, Note, Rows, Sample
+
+_RECODES = re.compile(r"[<>%]|[=!]=|//|\b(pmin|pmax|minimum|maximum|clip|replace|isin|to_datetime)\(")
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ class Draft:
         return highest
 
 
-def _varying_weights(labels: Any) -> InputError:
+def _varying_weights(labels: pd.Index) -> InputError:
     return InputError(
         f"The weights vary within the groups {col.listing(labels)}. A weight belongs to a whole group: "
         "give all its rows the same one."
@@ -84,14 +90,15 @@ def _varying_weights(labels: Any) -> InputError:
 
 
 def _argument(
-    role: str, value: Any, table: col.Table, taken: Mapping[Hashable, Any]
-) -> tuple[Hashable, col.Column]:
+    role: str, value: object, table: col.Table, taken: Mapping[Hashable, col.Column]
+) -> tuple[Hashable, pd.Series]:
     """Read an argument that is a column name or an array. An array goes by its own name, or else its role."""
     if isinstance(value, list | tuple) and len(value) == 1 != table.n_rows:
         value = value[0]
     if isinstance(value, str) or (isinstance(value, int) and table.has(value)):
         if table.has(value) or value not in (visible := caller_variables()):
             return value, table.read(value)
+        table.note_variable(str(value), visible[str(value)])
         return value, table.adopt(visible[str(value)], value)
     column = table.adopt(value, role)
     if isinstance(column, np.ndarray):
@@ -137,16 +144,16 @@ def _check_grouping(
 
 
 def build_design(
-    data: Any,
+    data: object,
     response: str,
     formulas: Mapping[str, str],
     *,
     expressions: Mapping[str, str] | None = None,
-    arguments: Mapping[str, Any] | None = None,
-    group: Any = None,
+    arguments: Mapping[str, object] | None = None,
+    group: object = None,
     factors: Sequence[tuple[str, ...]] = (),
-    weights: Any = None,
-    subset: Any = None,
+    weights: object = None,
+    subset: object = None,
     missing: str = "drop",
     row_weights: bool = False,
 ) -> Draft:
@@ -162,90 +169,77 @@ def build_design(
         Single expressions, numeric or categorical, such as the covariate of a smooth.
     arguments : dict
         Numeric per-row arguments, such as an offset: a column name, an array, or None to leave it out.
+        If "offset" is among the keys, the formula "fixed" may also hold ``offset()`` terms; the expression
+        "offset" is the sum of them all.
     factors : sequence of tuple of str
         The columns of each grouping factor of a model that takes several.
     row_weights : bool
         Whether weights may vary within a group; with a group they then become ``rows.weights``.
     """
-    table, visible = col.Table(data), caller_variables()
-    _check_grouping(table, response, formulas, expressions or {}, group)
-    translator = Translator(table, visible)
-    response_code = translator.rewrite(response)
-    raw = translator.columns
-    reserved = set(raw)
-    roles: dict[str, Hashable] = {}
-    role_columns: dict[Hashable, col.Column] = {}
-    for role, value in {"group": group, "weights": weights, **(arguments or {})}.items():
-        if value is not None:
-            roles[role], column = _argument(role, value, table, raw | role_columns)
-            role_columns[roles[role]] = column
-    grouping: dict[Hashable, None] = dict.fromkeys(name for factor in factors for name in factor)
-    role_columns |= dict(_argument("group", name, table, {}) for name in grouping)
-    reserved |= set(role_columns)
-    terms = {key: parse_terms(translator.rewrite(text, reserved), text) for key, text in formulas.items()}
-    if terms.get("random") == ():
-        raise InputError(
-            f"random={formulas['random']!r} leaves no random effect; for independent rows use lqm."
+    table, expressions, arguments = col.Table(data), expressions or {}, arguments or {}
+    _check_grouping(table, response, formulas, expressions, group)
+    written = " + ".join([response, *formulas.values(), *expressions.values()])
+    with _quoting_advice(table, written):
+        parsed = _parse(
+            table, response, formulas, expressions, {"group": group, "weights": weights, **arguments}, factors
         )
-    named = {key: translator.rewrite(text) for key, text in (expressions or {}).items()}
-    numeric = {response_code: "response"}
-    for role in (role for role in roles if role != "group"):
-        code = translator.placeholder(roles[role], values=role_columns[roles[role]].array)
-        numeric[code] = role
-        named[role] = code
     if table.n_rows is None:
         raise table.unknown(response)
 
-    chosen = np.ones(table.n_rows, bool) if subset is None else subset_mask(subset, table, visible)
-    weight_column = role_columns.get(roles["weights"]) if "weights" in roles else None
-    keep, n_missing, notes = usable_rows(role_columns | raw, chosen, weight_column, missing)
-    notes += translator.notes
-    frame = {name: col.simplify(col.take(column, keep)) for name, column in raw.items()}
+    translator, roles, role_columns = parsed.translator, parsed.roles, parsed.role_columns
+    chosen = np.ones(table.n_rows, bool) if subset is None else subset_mask(subset, table, caller_variables())
+    weight_column: pd.Series | None = role_columns[roles["weights"]] if "weights" in roles else None
+    names_blank = '""' in written or "''" in written
+    keep, n_missing, notes = usable_rows(
+        role_columns | translator.columns, chosen, weight_column, missing, not names_blank
+    )
+    notes += [*translator.notes, *dict.fromkeys(table.notes)]
+    frame = {name: col.simplify(col.take(column, keep)) for name, column in translator.columns.items()}
     index = table.row_labels(keep)
 
-    namespace = Namespace(translator.captured)
-    in_terms = [code for formula in terms.values() for term in formula for code in term]
-    if response_code in in_terms:
-        raise InputError(
-            f"The response {response!r} also stands among the terms; remove it from the right side."
-        )
+    namespace, named = Namespace(translator.captured), dict(parsed.named)
     variables = {
         code: Variable(code, translator.label(code), translator.placeholders)
-        for code in [response_code, *in_terms, *named.values()]
+        for code in [parsed.response, *parsed.in_terms, *named.values()]
     }
     values, contrasts = {}, {}
-    for code, variable in variables.items():
-        values[code], contrasts[code] = variable.fit(frame, namespace, numeric.get(code))
-        if variable.levels is not None:
-            notes += col.lookalike_notes(variable.levels, f"Levels of {variable.label!r}")
-    _check_response(values[response_code], variables[response_code].label)
-    linear = {key: plan_columns(terms[key], variables, values, contrasts, len(index)) for key in terms}
-
+    with _quoting_advice(table, written):
+        for code, variable in variables.items():
+            values[code], contrasts[code], found = variable.fit(frame, namespace, parsed.numeric.get(code))
+            notes += found
+    y = values[parsed.response]
+    _check_response(y, variables[parsed.response].label)
+    day_columns = data.day_columns if isinstance(data, ArrayTable) else ()
+    notes += _number_notes(frame, list(variables.values()), day_columns)
     row_weight_values = values[named.pop("weights")] if "weights" in roles else None
     if row_weight_values is not None and row_weight_values.min() < 0:
         raise InputError(f"The weights must not be negative, but the lowest is {row_weight_values.min():g}.")
-    if "group" in roles:
-        grouping[roles["group"]] = None
+
+    grouped_by = [roles["group"]] if "group" in roles else []
+    grouping = dict.fromkeys([*(name for factor in factors for name in factor), *grouped_by])
     levels = {name: col.encode_levels(col.take(role_columns[name], keep)) for name in grouping}
     for name, (_, labels) in levels.items():
-        notes += col.lookalike_notes(labels, f"Labels of the group {name!r}")
+        notes += doubts.label_notes(labels, f"Labels of the group {name!r}")
     encoded = [encode_factor(factor, levels) for factor in dict.fromkeys(factors)]
     group_codes, labels = None, pd.Index([])
-    if "group" in roles:
-        groups = role_columns[roles["group"]]
-        only, group_codes = encode_factor([roles["group"]], levels)
+    if grouped_by:
+        only, group_codes = encode_factor(grouped_by, levels)
         labels = only.labels
         if weight_column is not None and keep is not None and not row_weights:
-            partly_zero = labels.isin(groups[chosen & (weight_column == 0).to_numpy(bool, na_value=False)])
-            if partly_zero.any():
-                raise _varying_weights(labels[partly_zero])
+            _check_zero_weights(role_columns[roles["group"]], labels, weight_column, chosen)
 
+    linear = {
+        key: plan_columns(
+            terms, variables, values, contrasts, len(index), len(labels) if key.startswith("random") else None
+        )
+        for key, terms in parsed.terms.items()
+    }
     design = Design(
         frame,
         index,
         np.empty(0, np.int64),
         variables,
-        response_code,
+        parsed.response,
         linear,
         named,
         namespace,
@@ -255,6 +249,7 @@ def build_design(
         n_missing,
         tuple(notes),
         tuple(factor for factor, _ in encoded),
+        day_columns,
     )
     evaluated = Values(
         len(index),
@@ -262,7 +257,104 @@ def build_design(
         {key: values[code] for key, code in named.items()},
     )
     codes = {factor.name: codes for factor, codes in encoded}
-    return Draft(design, evaluated, values[response_code], group_codes, row_weight_values, row_weights, codes)
+    return Draft(design, evaluated, y, group_codes, row_weight_values, row_weights, codes)
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    """A model's formulas as code, and the columns of its per-row arguments by their role.
+
+    `named` holds the code of each expression and argument, and `numeric` the role of code that must give
+    numbers.
+    """
+
+    translator: Translator
+    response: str
+    terms: dict[str, Terms]
+    named: dict[str, str]
+    numeric: dict[str, str]
+    roles: dict[str, Hashable]
+    role_columns: dict[Hashable, col.Column]
+
+    @property
+    def in_terms(self) -> list[str]:
+        return [code for formula in self.terms.values() for term in formula for code in term]
+
+
+def _parse(
+    table: col.Table,
+    response: str,
+    formulas: Mapping[str, str],
+    expressions: Mapping[str, str],
+    arguments: Mapping[str, object],
+    factors: Sequence[tuple[str, ...]],
+) -> _Parsed:
+    translator = Translator(table, caller_variables())
+    response_code = translator.rewrite(response)
+    formulas, offsets = dict(formulas), []
+    if "offset" in arguments and "fixed" in formulas:
+        formulas["fixed"], written = split_offsets(formulas["fixed"])
+        offsets = [translator.rewrite(text) for text in written]
+    roles: dict[str, Hashable] = {}
+    role_columns: dict[Hashable, col.Column] = {}
+    for role, value in arguments.items():
+        if value is not None:
+            roles[role], column = _argument(role, value, table, translator.columns | role_columns)
+            role_columns[roles[role]] = column
+    role_columns |= dict(_argument("group", name, table, {}) for factor in factors for name in factor)
+    reserved = {*translator.columns, *role_columns}
+    terms = {key: parse_terms(translator.rewrite(text, reserved), text) for key, text in formulas.items()}
+    if terms.get("random") == ():
+        raise InputError(
+            f"random={formulas['random']!r} leaves no random effect; for independent rows use lqm."
+        )
+    named = {key: translator.rewrite(text) for key, text in expressions.items()}
+    for role in (role for role in roles if role != "group"):
+        named[role] = translator.placeholder(roles[role], values=pd.Series(role_columns[roles[role]]).array)
+    if offsets:
+        offsets += [named["offset"]] if "offset" in named else []
+        named["offset"] = offsets[0] if len(offsets) == 1 else " + ".join(f"({code})" for code in offsets)
+    numeric = {response_code: "response"} | {named[role]: role for role in arguments if role in named}
+    parsed = _Parsed(translator, response_code, terms, named, numeric, roles, role_columns)
+    if response_code in (*parsed.in_terms, *offsets):
+        raise InputError(
+            f"The response {response!r} also stands among the terms; remove it from the right side."
+        )
+    return parsed
+
+
+@contextmanager
+def _quoting_advice(table: col.Table, text: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if advice := table.quoting_advice(text):
+            raise InputError(f"{error}{advice}") from error.__cause__
+        raise
+
+
+def _number_notes(frame: Frame, variables: list[Variable], day_columns: tuple[str, ...]) -> list[Note]:
+    """Look over the columns that are used as numbers, unless the formula itself sorts their values out."""
+    notes = []
+    for name, column in frame.items():
+        users = [variable for variable in variables if name in variable.sources.values()]
+        if name in day_columns:
+            notes.append(Note(f"{name!r} holds dates or durations, and is counted in days; dates from 1970."))
+        elif (
+            column.ndim == 1
+            and column.dtype.kind in "fiu"
+            and any(variable.levels is None for variable in users)
+            and not any(_RECODES.search(variable.code) for variable in users)
+        ):
+            values = np.asarray(column, float)
+            notes += doubts.number_notes(values, name) if np.isfinite(values).all() else []
+    return notes
+
+
+def _check_zero_weights(groups: pd.Series, labels: pd.Index, weights: pd.Series, chosen: BoolArray) -> None:
+    partly_zero = labels.isin(groups[chosen & (weights == 0).to_numpy(bool, na_value=False)])
+    if partly_zero.any():
+        raise _varying_weights(labels[partly_zero])
 
 
 def _check_response(y: FloatArray, label: str) -> None:

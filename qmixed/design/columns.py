@@ -1,19 +1,23 @@
 """Reading columns from whatever table the user brings, in the few types that formulas understand."""
 
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sized
+from os import PathLike
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from qmixed.design.dates import as_dates
+from qmixed.design.doubts import plain_labels, visible_text
+from qmixed.design.tokens import quote
 from qmixed.exceptions import InputError, suggestion
-from qmixed.records import IntArray, Note
+from qmixed.records import BoolArray, FloatArray, IntArray, Note
 
 #: A Series with a default index, or a 2-D array for a matrix named in a formula.
-Column = Any
+Column: TypeAlias = pd.Series | FloatArray
 
-_NUMBER_LIKE = re.compile(r"\s*[<>≤≥~]?=?\s*[-+−$€£]?\s*(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")  # noqa: RUF001
+_DASK = ("dask", "dask_expr")
 _NUMERIC_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -25,7 +29,7 @@ def is_vector(value: object) -> bool:
     """Tell whether `value` could hold one entry per row."""
     if isinstance(value, np.ndarray):
         return value.ndim in (1, 2)
-    if _library(value) in ("polars", "pyarrow"):
+    if _library(value) in ("polars", "pyarrow", *_DASK):
         return hasattr(value, "__len__")
     return isinstance(
         value, pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray | list | tuple | range
@@ -34,16 +38,24 @@ def is_vector(value: object) -> bool:
 
 def as_column(values: Any, name: object) -> Column:
     """Wrap `values`, keeping their type."""
-    if _library(values) == "polars" and hasattr(values, "dtype"):
+    if isinstance(getattr(values, "dtype", None), pd.ArrowDtype) and str(values.dtype).startswith("dict"):
+        values = values.array.__arrow_array__() if hasattr(values, "array") else values.__arrow_array__()
+    if _library(values) in _DASK:
+        values = values.compute()
+    elif _library(values) == "polars" and hasattr(values, "dtype"):
         # Only an Enum states an order of its levels.
-        levels = values.dtype.categories.to_list() if type(values.dtype).__name__ == "Enum" else None
-        if levels is not None:
-            values = pd.Categorical(values.to_list(), levels)
-        elif values.dtype.is_integer() and values.has_nulls():
-            values = pd.array(values.to_list(), "Int64")
+        if type(values.dtype).__name__ == "Enum":
+            values = pd.Categorical(values.to_list(), values.dtype.categories.to_list())
+        elif values.dtype.is_integer() and (values.has_nulls() or str(values.dtype).endswith("128")):
+            fitting = {"UInt64": "UInt64", "Int128": object, "UInt128": object}
+            values = pd.array(values.to_list(), fitting.get(str(values.dtype), "Int64"))
+        elif zone := getattr(values.dtype, "time_zone", None):
+            values = pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(zone)
         else:
             values = values.to_numpy()
     elif _library(values) == "pyarrow":
+        if not getattr(getattr(values, "type", None), "ordered", True):  # Its order is that of the rows.
+            values = values.cast(values.type.value_type)
         values = values.to_pandas(integer_object_nulls=True)
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
@@ -60,40 +72,55 @@ def as_column(values: Any, name: object) -> Column:
     return pd.Series(values)
 
 
-def gaps(column: Column) -> Any:
+def is_missing(column: Column) -> BoolArray:
     """Mark the rows with a missing value."""
     if isinstance(column, np.ndarray):
-        return np.isnan(column).any(axis=1)
+        return np.asarray(np.isnan(column).any(axis=1))
     if column.dtype.kind == "f":  # A nullable column can hold NaN beside pd.NA.
         return np.isnan(column.to_numpy(float, na_value=np.nan))
     return np.asarray(column.isna())
 
 
-def take(column: Column, rows: Any) -> Column:
+def is_blank(column: Column | pd.Index) -> BoolArray:
+    """Mark the rows with empty text, which is how Stata, SAS and spreadsheets hold a missing label."""
+    if isinstance(column, np.ndarray) or column.dtype.kind not in "OUS":
+        return np.zeros(len(column), bool)
+    try:
+        labels = column.unique().tolist()
+    except TypeError:  # Lists, which an expression may yet turn into numbers.
+        labels = []
+    blanks = [
+        label
+        for label in labels
+        if (isinstance(label, str) and not label[:1].isalnum() and not visible_text(label))
+        or (isinstance(label, bytes) and not label.strip())
+    ]
+    return np.asarray(column.isin(blanks), bool) if blanks else np.zeros(len(column), bool)
+
+
+def take(column: Column, rows: BoolArray | IntArray | None) -> Column:
     """Keep the marked rows; None keeps all."""
     if rows is None:
         return column
-    return column[rows] if isinstance(column, np.ndarray) else column[rows].reset_index(drop=True)
+    return column[rows] if isinstance(column, np.ndarray) else column.iloc[rows].reset_index(drop=True)
 
 
 def simplify(column: Column) -> Column:
-    """Copy a column without gaps into float64, int64, bool, a categorical, dates, or text as objects."""
-    if isinstance(column, np.ndarray):
+    """Copy a complete column into floats, integers, booleans, a categorical, dates or objects."""
+    if isinstance(column, np.ndarray) or isinstance(column.dtype, pd.CategoricalDtype):
         return column.copy()
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return column.copy()
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return as_column(column.array.__arrow_array__(), "")
-    kind = dtype.kind
-    if kind == "O" and not isinstance(dtype, pd.StringDtype):
+    kind = column.dtype.kind
+    if kind == "O" and not isinstance(column.dtype, pd.StringDtype):
         found = pd.api.types.infer_dtype(column.to_numpy(object))
-        kind = "f" if found in _NUMERIC_OBJECTS else {"integer": "i", "boolean": "b"}.get(found, "O")
+        kind = "f" if found in _NUMERIC_OBJECTS else {"integer": "u", "boolean": "b"}.get(found, "O")
     if kind in "Mm":
-        return pd.Series(
-            pd.to_datetime(column.to_numpy()) if kind == "M" else pd.to_timedelta(column.to_numpy())
-        )
-    target = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, object)
+        return pd.Series(as_dates(column), copy=True)
+    target: type = {"f": np.float64, "i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, object)
+    if kind == "u" and len(column) and not -(2**63) <= int(column.min()) <= int(column.max()) < 2**63:
+        if column.min() >= 0 and int(column.max()) < 2**64:
+            target = np.uint64
+        else:  # Integers that floats cannot tell apart are labels.
+            target = np.float64 if column.astype(float).nunique() == column.nunique() else object
     return pd.Series(column.to_numpy(target, copy=True), dtype=target, copy=False)
 
 
@@ -108,62 +135,29 @@ def encode_levels(column: pd.Series) -> tuple[IntArray, pd.Index]:
     return codes.astype(np.int64, copy=False), levels
 
 
-def listing(values: Any, most: int = 5) -> str:
+def listing(values: Iterable[object], most: int = 5) -> str:
     """Quote the first few of `values`."""
     values = values.tolist() if hasattr(values, "tolist") else list(values)
     more = f" and {len(values) - most} more" if len(values) > most else ""
     return ", ".join(map(repr, values[:most])) + more
 
 
-def numbers_as_text(column: pd.Series) -> str | None:
-    """If a text column is mostly numbers, say which values keep it from being numeric."""
-    counts = column.value_counts(sort=False)
-    texts = [str(value) for value in counts.index]
-    numeric = np.array([_NUMBER_LIKE.fullmatch(text) is not None for text in texts])
-    by_rows = counts.to_numpy()[numeric].sum() > len(column) / 2
-    if not (by_rows or (numeric.sum() >= 5 and numeric.mean() > 0.5)):
-        return None
-    offending = [
-        text
-        for text, value in zip(texts, pd.to_numeric(texts, errors="coerce"), strict=True)
-        if np.isnan(value)
-    ]
-    if offending:
-        return f"holds numbers as text, because of values such as {listing(offending)}"
-    return f"holds numbers as text, such as {listing(texts)}"
-
-
-def lookalike_notes(levels: Any, what: str) -> list[Note]:
-    """Point out labels that differ only by case or surrounding spaces."""
-    if levels.dtype.kind not in "OU":
-        return []
-    first: dict[str, str] = {}
-    pairs = [
-        f"{twin!r} and {level!r}"
-        for level in levels.tolist()
-        if isinstance(level, str) and (twin := first.setdefault(level.strip().casefold(), level)) != level
-    ]
-    if not pairs:
-        return []
-    message = (
-        f"{what} differ only by case or surrounding spaces, and count as different: {'; '.join(pairs[:3])}."
-    )
-    return [Note(message, "DataWarning")]
-
-
 class Table:
-    """A pandas or polars frame, an Arrow table, a mapping of arrays, or nothing; read a column at a time."""
+    """A pandas, polars or Dask frame, an Arrow table, a mapping of arrays, or nothing, read by column."""
 
     def __init__(self, data: Any, argument: str = "data") -> None:
         if _library(data) == "polars" and hasattr(data, "collect"):
             data = data.collect()
+        elif _library(data) in _DASK:
+            data = data.compute()
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
         self._data = data
         self._argument = argument
         self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
         self.n_rows: int | None = None
-        self.names: list[Any]
+        self.notes: list[Note] = []
+        self.names: list[Hashable]
         if data is None or isinstance(data, Mapping):
             self.names = list(data or ())
         elif hasattr(data, "column_names") or hasattr(data, "columns"):
@@ -173,6 +167,8 @@ class Table:
             raise InputError(
                 f"{argument} must be a pandas or polars data frame, an Arrow table or a dict of arrays, "
                 f"not a {type(data).__name__}."
+                + " Read the file first, as with pandas.read_csv."
+                * isinstance(data, str | PathLike)
             )
 
     def unknown(self, name: object) -> InputError:
@@ -191,17 +187,56 @@ class Table:
                 raise InputError(
                     f"{self._argument} has several columns named {name!r}; rename or drop all but one."
                 )
-            return self.adopt(self._data[name], name)
+            values = self._data[name]
+            return self.adopt(values.to_pandas() if name in self._pandas_categoricals() else values, name)
         if self.index is not None and name is not None and name in self.index.names:
             return self.adopt(self.index.get_level_values(name), name)
         raise self.unknown(name)
+
+    def _pandas_categoricals(self) -> list[str]:
+        """List the columns of an Arrow table whose levels have the order that they were given in pandas."""
+        described = self._data.schema.pandas_metadata if _library(self._data) == "pyarrow" else None
+        columns = described["columns"] if described else []
+        return [column["name"] for column in columns if column["pandas_type"] == "categorical"]
+
+    def note_variable(self, name: str, value: object) -> None:
+        """Warn if the caller's variable `name` is used while the data has a column of nearly that name."""
+        headers = [header for header in self.names if isinstance(header, str)]
+        per_row = is_vector(value) and isinstance(value, Sized) and len(value) == self.n_rows
+        # A constant k beside a column K, or x1 beside x.1, is no slip, so there only spaces count.
+        keys = plain_labels([name, *headers]) if per_row else [name, *map(visible_text, headers)]
+        wanted, *others = (re.sub(r"[\W_]", "", key) if per_row else key for key in keys)
+        for header in (header for header, key in zip(headers, others, strict=True) if key == wanted):
+            if not (
+                per_row
+                and np.array_equal(np.asarray(value).astype(str), np.asarray(self._data[header]).astype(str))
+            ):
+                message = (
+                    f"{self._argument} has no column {name!r}, so your variable of that name is used, and "
+                    f"not the column {header!r}. If you meant the column, rename it or write {quote(header)}."
+                )
+                self.notes.append(Note(message, "DataWarning"))
+
+    def quoting_advice(self, text: str) -> str:
+        """If `text` holds the name of a column that needs backticks, and has none, say so."""
+        odd = (
+            name
+            for name in self.names
+            if isinstance(name, str) and not re.fullmatch(r"\s*[^\W\d][\w.]*\s*|[\W\d]*", name)
+        )
+        for name in sorted(odd, key=len, reverse=True):
+            if re.search(rf"""(?<![\w`"']){re.escape(name.strip())}(?![\w`"'])""", text):
+                return f" To name the column {name!r} in a formula, write it in backticks: {quote(name)}."
+        return ""
 
     def has(self, name: Hashable) -> bool:
         """Tell whether `read` would find `name`."""
         return name in self.names or (self.index is not None and name in self.index.names)
 
-    def adopt(self, values: Any, name: object) -> Column:
+    def adopt(self, values: object, name: object) -> Column:
         """Line `values` up with the rows: a pandas object by its index, anything else by position."""
+        if _library(values) in _DASK:
+            values = getattr(values, "compute", lambda: values)()
         if isinstance(values, pd.Series | pd.DataFrame) and self.n_rows in (None, len(values)):
             if self.index is None:
                 self.index = values.index
@@ -220,7 +255,7 @@ class Table:
             raise InputError(f"{name!r} has {len(column)} values, but the data has {self.n_rows} rows.")
         return column
 
-    def row_labels(self, rows: Any) -> pd.Index:
+    def row_labels(self, rows: BoolArray | None) -> pd.Index:
         """Return the caller's index at the marked rows; None means all."""
         index = pd.RangeIndex(self.n_rows or 0) if self.index is None else self.index
         return index if rows is None else index[rows]

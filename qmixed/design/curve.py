@@ -2,129 +2,28 @@
 
 from __future__ import annotations
 
-import ast
-import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from functools import lru_cache
+from typing import cast
 
 import numpy as np
 
 from qmixed.design.namespace import Namespace
-from qmixed.design.self_start import SELF_STARTING
 from qmixed.exceptions import InputError
 from qmixed.records import FloatArray, saveable
 from qmixed.solvers.nonlinear.mixed_curve import Program, RowFunction
 
-if TYPE_CHECKING:
-    from sympy import Expr
-
-#: The operators that a curve may use.
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
-    ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: operator.pos,
-    ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge,
-}  # fmt: skip
-
-_SYMPY_NAMES = ("exp", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "gamma")
-_DEFINITIONS = {
-    "I": ("x", "x"),
-    "log2": ("x", "log(x) / log(2)"),
-    "log10": ("x", "log(x) / log(10)"),
-    "abs": ("x", "ifelse(x < 0, -x, x)"),
-    "pmin": ("x y", "ifelse(x < y, x, y)"),
-    "pmax": ("x y", "ifelse(x > y, x, y)"),
-    "power": ("x y", "x ** y"),
-    "plogis": ("x", "1 / (1 + exp(-x))"),
-    "pnorm": ("x", "erfc(-x / sqrt(2)) / 2"),
-    "dnorm": ("x", "exp(-x ** 2 / 2) / sqrt(2 * pi)"),
-    **{
-        name: (" ".join(shape.inputs + shape.parameters), shape.text) for name, shape in SELF_STARTING.items()
-    },
-}
-#: The functions that have exact derivatives, and the numbers of arguments that each takes.
-ARITIES: dict[str, tuple[int, ...]] = {
-    **dict.fromkeys((*_SYMPY_NAMES, "erfc", "log1p", "expm1", "lgamma"), (1,)),
-    **{name: (len(arguments.split()),) for name, (arguments, _) in _DEFINITIONS.items()},
-    "log": (1, 2),
-    "ifelse": (3,),
-}
-
-
-@cache
-def _primitives() -> dict[str, Any]:
-    import sympy
-    from sympy.codegen.cfunctions import expm1, log1p
-
-    return {
-        **{name: getattr(sympy, name) for name in (*_SYMPY_NAMES, "log", "erfc", "pi")},
-        "log1p": log1p,
-        "expm1": expm1,
-        "lgamma": sympy.loggamma,
-        "ifelse": lambda test, yes, no: sympy.Piecewise((no, sympy.Eq(test, 0)), (yes, True)),
-    }
-
-
-def _to_sympy(node: ast.expr, names: Mapping[str, Any]) -> Any:
-    """Translate code node by node; sympify would take columns named E, I or S for its own objects."""
-    import sympy
-
-    match node:
-        case ast.Constant(value=int() | float() as value):
-            whole = abs(value) < 1e15 and value == int(value)
-            return sympy.Integer(int(value)) if whole else sympy.Float(repr(value), 17)
-        case ast.Name(id=name):
-            return names[name] if name in names else _primitives()[name]
-        case ast.UnaryOp():
-            return OPERATORS[type(node.op)](_to_sympy(node.operand, names))
-        case ast.BinOp():
-            return OPERATORS[type(node.op)](_to_sympy(node.left, names), _to_sympy(node.right, names))
-        case ast.Compare():
-            return sympy.Piecewise((1, _comparison(node, names)), (0, True))
-        case ast.Call(func=ast.Name(id="ifelse"), args=[ast.Compare() as test, yes, no]):
-            return sympy.Piecewise(
-                (_to_sympy(yes, names), _comparison(test, names)), (_to_sympy(no, names), True)
-            )
-        case ast.Call(func=ast.Name(id=name)):
-            arguments = [_to_sympy(argument, names) for argument in node.args]
-            if name not in _DEFINITIONS:
-                return _to_sympy(node.func, names)(*arguments)
-            formals, body = _DEFINITIONS[name]
-            return _to_sympy(
-                ast.parse(body, mode="eval").body, dict(zip(formals.split(), arguments, strict=True))
-            )
-    raise InputError(f"A curve cannot hold {ast.unparse(node)!r}.")
-
-
-def _comparison(node: ast.Compare, names: Mapping[str, Any]) -> Any:
-    return OPERATORS[type(node.ops[0])](_to_sympy(node.left, names), _to_sympy(node.comparators[0], names))
-
-
-def _symbolic(
-    code: str, n_parameters: int, n_covariates: int, n_calls: int
-) -> tuple[Expr, list[Expr], Callable]:
-    """Return the expression, its parameters, and what turns expressions into functions of its arguments."""
-    import sympy
-
-    symbols = [sympy.Symbol(f"p{k}") for k in range(n_parameters)] + [
-        sympy.Symbol(f"c{k}") for k in range(n_covariates)
-    ]
-    calls = [sympy.Function(f"f{k}") for k in range(n_calls)]
-    expression = _to_sympy(ast.parse(code, mode="eval").body, {str(item): item for item in symbols + calls})
-    if expression.has(sympy.zoo, sympy.nan, sympy.I):
-        raise InputError(
-            "The curve is not finite anywhere: it divides by zero, or takes a log or root of a negative."
-        )
-    special = expression.has(sympy.erfc, sympy.gamma, sympy.loggamma)
-    options = {"modules": ["scipy", "numpy"] if special else [{}, "numpy"], "cse": True, "docstring_limit": 0}
-    arguments = symbols + [sympy.Symbol(str(call)) for call in calls]
-    return expression, symbols[:n_parameters], partial(sympy.lambdify, arguments, **options)
+_PROBE_ROWS = 24
 
 
 @lru_cache(maxsize=128)
-def _compile(code: str, n_parameters: int, n_covariates: int, n_calls: int) -> tuple[Any, Any]:
+def _compile(
+    code: str, n_parameters: int, n_covariates: int, n_calls: int
+) -> tuple[Callable, Callable | None]:
     """Return the value as a function of parameters, covariates and calls; without calls, the gradient too."""
-    expression, parameters, to_function = _symbolic(code, n_parameters, n_covariates, n_calls)
+    from qmixed.design.symbolic import to_symbolic
+
+    expression, parameters, to_function = to_symbolic(code, n_parameters, n_covariates, n_calls)
     gradient = None if n_calls else to_function([expression.diff(parameter) for parameter in parameters])
     return to_function(expression), gradient
 
@@ -134,8 +33,9 @@ def _program(
     code: str, n_parameters: int, n_covariates: int, random_owners: tuple[int, ...]
 ) -> Program | None:
     from qmixed.design.curve_program import translate
+    from qmixed.design.symbolic import to_symbolic
 
-    expression, parameters, to_function = _symbolic(code, n_parameters, n_covariates, 0)
+    expression, parameters, to_function = to_symbolic(code, n_parameters, n_covariates, 0)
     return translate(expression, parameters, random_owners, to_function)
 
 
@@ -177,28 +77,49 @@ class ExpressionCurve:
         self.functions = functions
         self.probe = None
 
-    def remember(self, parameters: list[FloatArray], columns: dict[str, Any]) -> None:
-        """Keep a few values, by which a loaded fit can tell that the caller's functions are the same."""
-        if self.calls:
-            self.probe = parameters, columns, self.value(parameters, columns)
+    def remember(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> None:
+        """Keep the values on a few of these rows, to tell later that the caller's functions are the same."""
+        if not self.calls or self.probe is not None:
+            return
+        parts = [*parameters, *(columns[name] for name in self.covariates)]
+        n_rows = np.broadcast(*parts).size
+        extremes = [find(part) for part in parts for find in (np.argmin, np.argmax)]
+        rows = np.union1d(np.random.default_rng(0).integers(n_rows, size=_PROBE_ROWS), extremes)
+        few = [np.broadcast_to(part, n_rows)[rows] for part in parameters]
+        # A parameter that starts at zero would hide whatever it multiplies.
+        few = [np.where(part == 0, 0.1, part) for part in few]
+        covariates = {name: columns[name][rows] for name in self.covariates}
+        self.probe = few, covariates, self._value(few, covariates)
 
     def restore_functions(self) -> None:
         """After loading, find the caller's functions again; only the caller's own thread can."""
-        if self.functions is None or all(name in self.functions.values for name, _ in self.calls):
+        if self.functions is None:
             return
-        lost = {name for name, _ in self.calls} - set(self.functions.values)
-        self.functions.values |= {name: self.functions.resolve(name) for name in lost}
-        if self.probe and not np.allclose(
-            self.value(*self.probe[:2]), self.probe[2], 1e-8, 0, equal_nan=True
+        if lost := {name for name, _ in self.calls} - set(self.functions.values):
+            self.functions.values |= {name: self.functions.resolve(name) for name in lost}
+            try:
+                self._check_functions()
+            except InputError:
+                for name in lost:
+                    del self.functions.values[name]
+                raise
+
+    def _check_functions(self) -> None:
+        """A function that reads a global can change at any time, so each evaluation looks."""
+        if self.probe is None:
+            return
+        parameters, covariates, expected = self.probe
+        found = self._value(parameters, covariates)
+        if found.tobytes() != expected.tobytes() and not np.allclose(
+            found, expected, 1e-8, 0, equal_nan=True
         ):
-            for name in lost:
-                del self.functions.values[name]
+            names = ", ".join(map(repr, dict.fromkeys(name for name, _ in self.calls)))
             raise InputError(
-                f"Your {', '.join(map(repr, lost))} no longer gives the values that it gave in the fit. "
-                "Restore it, or fit again."
+                f"Your {names} no longer gives the values that it gave in the fit: it has changed, or a "
+                "variable that it reads has. Restore it, or build and fit the model again."
             )
 
-    def _compiled(self) -> tuple[Any, Any]:
+    def _compiled(self) -> tuple[Callable, Callable | None]:
         return _compile(self.code, len(self.parameters), len(self.covariates), len(self.calls))
 
     def program(self, random_owners: tuple[int, ...]) -> Program | None:
@@ -216,9 +137,9 @@ class ExpressionCurve:
     def _flattening(self, name: str, keywords: list[str]) -> Callable[..., FloatArray]:
         """Wrap the caller's function, which is then only ever given vectors of one length."""
         assert self.functions is not None
-        function = self.functions.resolve(name)
+        function = cast(Callable, self.functions.resolve(name))
 
-        def call(*arguments: Any) -> FloatArray:
+        def call(*arguments: FloatArray) -> FloatArray:
             shape = np.broadcast_shapes(*map(np.shape, arguments))
             flat = [
                 np.broadcast_to(value, shape).flatten() if np.ndim(value) else value for value in arguments
@@ -237,17 +158,22 @@ class ExpressionCurve:
 
         return call
 
-    @np.errstate(all="ignore")
-    def value(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+    def value(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> FloatArray:
         """Return the curve, broadcast over its arguments."""
+        self._check_functions()
+        return self._value(parameters, columns)
+
+    @np.errstate(all="ignore")
+    def _value(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> FloatArray:
         arguments = [*parameters, *(columns[name] for name in self.covariates)]
         result = self._compiled()[0](*arguments, *(self._flattening(*call) for call in self.calls))
         shape = np.broadcast(*arguments).shape
         return result if np.shape(result) == shape else np.broadcast_to(result, shape).astype(float)
 
     @np.errstate(all="ignore")
-    def gradient(self, parameters: Sequence[FloatArray], columns: Mapping[str, Any]) -> FloatArray:
+    def gradient(self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray]) -> FloatArray:
         """Return the derivatives in the parameters, stacked along a new first axis."""
+        self._check_functions()
         arguments = [*parameters, *(columns[name] for name in self.covariates)]
         gradient = np.empty((len(parameters), *np.broadcast(*arguments).shape))
         exact = self._compiled()[1]
@@ -261,10 +187,10 @@ class ExpressionCurve:
         return gradient
 
     def _difference(
-        self, parameters: Sequence[FloatArray], columns: Mapping[str, Any], position: int
+        self, parameters: Sequence[FloatArray], columns: Mapping[str, FloatArray], position: int
     ) -> FloatArray:
         def shifted(step: float) -> FloatArray:
-            return self.value(
+            return self._value(
                 [*parameters[:position], parameters[position] + step, *parameters[position + 1 :]], columns
             )
 

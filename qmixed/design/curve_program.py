@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 from sympy.codegen.cfunctions import expm1, log1p
 
+from qmixed.design.symbolic import choose
 from qmixed.kernels.curve_chains import (
     ADD,
     CHOOSE,
@@ -85,11 +86,9 @@ class _Translator:
             )
         if node.is_Pow:
             return self._power(*node.args)
-        if isinstance(node, sympy.Piecewise):
-            (value, condition), *others = node.args
-            return self._choice(
-                condition, *(self._stored(self._term(part)) for part in (value, sympy.Piecewise(*others)))
-            )
+        if node.func is choose:
+            test, *options = map(self._term, node.args)
+            return self._emit(CHOOSE, test, *map(self._stored, options))
         x = node.args[0]
         if node.func in (sympy.exp, sympy.log):
             return self._emit(EXP if node.func is sympy.exp else LOG, self._term(x))
@@ -106,15 +105,6 @@ class _Translator:
             raise NotImplementedError  # A column of whole exponents may have a negative base.
         factors = [self._term(sympy.log(base, evaluate=False)), self._term(exponent)]
         return self._emit(EXP, self._combine(MULTIPLY, factors))
-
-    def _choice(self, condition: sympy.Basic, yes: int, no: int) -> _Term:
-        if not condition.has(*self._owners):
-            return self._emit(CHOOSE, self._term(sympy.Piecewise((-1, condition), (1, True))), yes, no)
-        if isinstance(condition, sympy.StrictLessThan | sympy.StrictGreaterThan):
-            return self._emit(CHOOSE, self._term(condition.lts - condition.gts), yes, no)
-        if isinstance(condition, sympy.LessThan | sympy.GreaterThan):
-            return self._emit(CHOOSE, self._term(condition.gts - condition.lts), no, yes)
-        raise NotImplementedError
 
 
 def translate(

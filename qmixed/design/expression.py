@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from qmixed.design.columns import Table, is_vector
-from qmixed.design.curve import ARITIES, OPERATORS, ExpressionCurve
+from qmixed.design.curve import ExpressionCurve
+from qmixed.design.curve_functions import ARITIES, OPERATORS
 from qmixed.design.functions import FUNCTIONS
 from qmixed.design.namespace import Namespace
 from qmixed.design.self_start import SELF_STARTING
@@ -47,14 +47,17 @@ class ReadCurve:
 class Expression:
     """The parsed text. Every name is replaced by a stand-in, so it may be ``age.c``, ``lambda`` or ``E``."""
 
-    def __init__(self, text: str, table: Table, visible: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    def __init__(
+        self, text: str, table: Table, visible: Mapping[str, object], own: Mapping[str, object]
+    ) -> None:
         self.text, self._table, self._visible, self._own = text, table, visible, own
         self._spellings: list[str] = []
         code = "".join(map(self._stand_in, tokenize(text)))
         try:
             self._tree = ast.parse(code.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            raise InputError(f"The curve {text!r} cannot be read: {getattr(error, 'msg', error)}.") from None
+            reason = f"{getattr(error, 'msg', error)}.{table.quoting_advice(text)}"
+            raise InputError(f"The curve {text!r} cannot be read: {reason}") from None
         self.names = self._names(self._tree)
 
     def _stand_in(self, token: Token) -> str:
@@ -106,12 +109,12 @@ class Expression:
         ours = name not in self._own and not foreign and library in ("", *_LIBRARIES)
         return bare if ours and bare in ARITIES else None
 
-    def read(self, parameters: list[str]) -> ReadCurve:
-        """Split the expression into a curve in `parameters` and covariates."""
-        self._parameters = parameters
+    def read(self, parameters: list[str], offsets: Mapping[str, list[str]]) -> ReadCurve:
+        """Split the expression into a curve in `parameters`, each plus its `offsets`, and covariates."""
+        self._parameters, self._offsets = parameters, offsets
         self._covariates: list[str] = []
         self._calls: list[tuple[str, list[str]]] = []
-        self._functions: dict[str, Any] = {}
+        self._functions: dict[str, object] = {}
         self._constants: dict[str, float] = {}
         tree = self._translate(self._tree)
         keys = {f"curve {position}": text for position, text in enumerate(self._covariates)}
@@ -134,7 +137,7 @@ class Expression:
             if taken
             else ()
         )
-        return ReadCurve(curve(tree), keys, starter, notes)
+        return ReadCurve(curve(tree), keys, starter, (*notes, *dict.fromkeys(self._table.notes)))
 
     def _translate(self, node: ast.expr) -> ast.expr:
         match node:
@@ -159,7 +162,7 @@ class Expression:
                     )
                 return ast.Call(ast.Name(name), [self._translate(argument) for argument in node.args], [])
             case _ if not set(self._names(node)) & set(self._parameters):
-                return self._covariate(node)
+                return self._covariate(self._restore(ast.unparse(node)))
             case ast.Compare(ops=[test], comparators=[right]) if type(test) in OPERATORS:
                 return ast.Compare(self._translate(node.left), [test], [self._translate(right)])
             case ast.Call(func=ast.Name()):
@@ -172,36 +175,39 @@ class Expression:
     def _translate_name(self, node: ast.Name) -> ast.expr:
         name = str(self._name(node))
         if name in self._parameters:
-            return ast.Name(f"p{self._parameters.index(name)}")
+            total: ast.expr = ast.Name(f"p{self._parameters.index(name)}")
+            for text in self._offsets.get(name, ()):
+                total = ast.BinOp(total, ast.Add(), self._covariate(text))
+            return total
         if not self._table.has(name):
             if name.rpartition(".")[::2] in [(library, "pi") for library in ("", *_LIBRARIES)]:
                 return ast.Name("pi")
             value = self._look_up(name)
             if isinstance(value, Real) and np.isfinite(float(value)):
                 self._constants[name] = float(value)
+                self._table.note_variable(name, value)
                 return ast.parse(repr(float(value)), mode="eval").body
             if not is_vector(value):
                 raise InputError(
                     f"The curve names {name!r}, which is neither a parameter nor a column of the data."
                     f"{suggestion(name, [*self._table.names, *self._parameters])} If it is a parameter, "
-                    "give it a value in start."
+                    "give it a value in start." + self._table.quoting_advice(self.text)
                 )
-        return self._covariate(node)
+        return self._covariate(self._restore(ast.unparse(node)))
 
-    def _look_up(self, name: str) -> Any:
+    def _look_up(self, name: str) -> object:
         head, *attributes = name.split(".")
         found = self._own.get(head, self._visible.get(head, np if head in ("np", "numpy") else None))
         return reduce(lambda owner, attribute: getattr(owner, attribute, None), attributes, found)
 
-    def _covariate(self, node: ast.expr) -> ast.expr:
-        text = self._restore(ast.unparse(node))
+    def _covariate(self, text: str) -> ast.expr:
         if text not in self._covariates:
             self._covariates.append(text)
         return ast.Name(f"c{self._covariates.index(text)}")
 
     def _translate_call(self, node: ast.Call) -> ast.expr:
         name = str(self._name(node.func))
-        function: Callable[..., Any] | None = self._look_up(name)
+        function = self._look_up(name)
         if not callable(function):
             reason = "cannot take a parameter" if name in FUNCTIONS else "is not defined"
             raise InputError(f"The curve calls {name}(), which {reason}.{suggestion(name, ARITIES)}")

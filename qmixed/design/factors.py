@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
-from qmixed.exceptions import InputError
+from qmixed.design.doubts import plain_labels
+from qmixed.exceptions import DataWarning, InputError, warn
 from qmixed.records import IntArray, saveable
 
 
@@ -53,7 +54,21 @@ def match_labels(known: pd.Index, values: pd.Series | pd.Index) -> IntArray:
     codes, labels = pd.factorize(values)
     if labels.dtype != known.dtype:
         known, labels = known.astype(object), pd.Index(labels.tolist(), dtype=object, tupleize_cols=False)
-    return known.get_indexer(labels)[codes]
+    positions = known.get_indexer(labels)
+    if known.dtype.kind in "OU" and (positions < 0).any():
+        fitted, unseen = dict(zip(plain_labels(known), known, strict=True)), labels[positions < 0]
+        pairs = [
+            f"{new!r} for {fitted[key]!r}"
+            for new, key in zip(unseen, plain_labels(unseen), strict=True)
+            if key in fitted
+        ]
+        if pairs:
+            warn(
+                f"These labels count as new groups, though they look like fitted ones: "
+                f"{'; '.join(pairs[:3])}.",
+                DataWarning,
+            )
+    return positions[codes]
 
 
 def encode_factor(

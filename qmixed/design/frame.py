@@ -2,23 +2,27 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qmixed.design import columns as col
+from qmixed.design.dates import as_dates, conform, to_days
 from qmixed.design.factors import GroupingFactor, match_labels
 from qmixed.design.linear import LinearDesign
 from qmixed.design.namespace import Namespace
-from qmixed.design.variables import Variable
+from qmixed.design.variables import Evaluated, Variable
 from qmixed.exceptions import InputError, suggestion
-from qmixed.records import FloatArray, IntArray, Note, saveable
+from qmixed.records import BoolArray, FloatArray, IntArray, Note, saveable
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 @dataclass(frozen=True)
 class Values:
-    """The formulas and expressions of a model, evaluated on `n_rows` rows without gaps.
+    """The formulas and expressions of a model, evaluated on `n_rows` complete rows.
 
     Attributes
     ----------
@@ -30,18 +34,18 @@ class Values:
 
     n_rows: int
     matrices: dict[str, FloatArray]
-    expressions: dict[str, Any]
+    expressions: dict[str, Evaluated]
 
 
 @dataclass(frozen=True)
 class NewRows:
-    """New data, evaluated. `complete` marks the rows without gaps, which the other fields describe.
+    """New data, evaluated. The other fields describe the `complete` rows, which have no missing value.
 
     `factors` holds each row's label, for each grouping factor that was asked for by name.
     """
 
     index: pd.Index
-    complete: Any
+    complete: BoolArray
     values: Values
     groups: pd.Series | None
     response: FloatArray | None
@@ -69,6 +73,8 @@ class Design:
         None and empty when no group was given.
     factors : tuple of GroupingFactor
         Those of a model that takes several.
+    day_columns : tuple of str
+        Columns that were given in an array as dates or durations, and hold days.
     """
 
     frame: dict[Hashable, col.Column]
@@ -85,12 +91,13 @@ class Design:
     n_missing: int
     notes: tuple[Note, ...]
     factors: tuple[GroupingFactor, ...] = ()
+    day_columns: tuple[str, ...] = ()
 
     @property
     def response_name(self) -> str:
         return self.variables[self.response].label
 
-    def unsort(self, values: Any) -> Any:
+    def unsort(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         """Put per-row values of the sample into the caller's order."""
         result = np.empty_like(values)
         result[self.order] = values
@@ -107,7 +114,7 @@ class Design:
         declared = [
             v for v in users if v.levels is not None and v.code.startswith(("C(", "factor(", "relevel("))
         ]
-        return self.frame[name].dtype.kind not in "fi" or bool(declared)
+        return self.frame[name].dtype.kind not in "fiu" or bool(declared)
 
     def column(self, name: Hashable) -> col.Column:
         """Return a column of the frame, or raise an error that suggests near names."""
@@ -128,7 +135,7 @@ class Design:
 
     def evaluate(
         self,
-        newdata: Any,
+        newdata: object,
         level: int = 0,
         *,
         response: bool = False,
@@ -144,11 +151,9 @@ class Design:
         codes = self._codes(level, skip) + [self.response] * response
         names = dict.fromkeys(name for code in codes for name in self.variables[code].sources.values())
         if "offset" in self.expressions and "offset" not in skip:
-            (name,) = self.variables[self.expressions["offset"]].sources.values()
-            if not table.has(name):
-                raise InputError(
-                    f"The model has an offset, so newdata needs a column {name!r} that holds it."
-                )
+            for name in self.variables[self.expressions["offset"]].sources.values():
+                if not table.has(name):
+                    raise InputError(f"The model has an offset, so newdata needs the column {name!r}.")
         raw = {name: table.read(name) for name in names}
         groups = table.read(self.group_name) if level and self.group_name is not None else None
         wanted = [factor for factor in self.factors if factor.name in factors]
@@ -156,13 +161,23 @@ class Design:
         if table.n_rows is None and table.names:
             table.read(table.names[0])
         complete = np.ones(table.n_rows or 0, bool)
-        for column in [*raw.values(), *labels.values(), *([] if groups is None else [groups])]:
-            complete &= ~col.gaps(column)
+        fitted = {self.group_name: self.group_labels} | {
+            name: factor.labels.get_level_values(position)
+            for factor in wanted
+            for position, name in enumerate(factor.columns)
+        }
+        for name, column in (raw | labels | ({} if groups is None else {self.group_name: groups})).items():
+            blank = col.is_blank(column)
+            if blank.any() and not col.is_blank(self.frame.get(name, fitted.get(name))).any():
+                complete &= ~blank
+            complete &= ~col.is_missing(column)
         n_rows = int(complete.sum())
         keep = None if complete.all() else complete
         if n_rows == 0:
             return NewRows(table.row_labels(None), complete, Values(0, {}, {}), None, None)
-        frame = {name: col.simplify(col.take(column, keep)) for name, column in raw.items()}
+        frame = {
+            name: self._as_fitted(name, col.simplify(col.take(column, keep))) for name, column in raw.items()
+        }
         values = {code: self.variables[code].transform(frame, self.frame, self.namespace) for code in codes}
         matrices = {
             key: design.build(values, n_rows)
@@ -181,12 +196,20 @@ class Design:
             {factor.name: factor.row_labels(labels) for factor in wanted},
         )
 
+    def _as_fitted(self, name: Hashable, column: col.Column) -> col.Column:
+        fitted = self.frame[name]
+        if isinstance(column, np.ndarray) or isinstance(fitted, np.ndarray):
+            return column
+        if name in self.day_columns and (dates := as_dates(column)) is not None:
+            return to_days(dates)
+        return conform(column, fitted, name)
+
     def group_codes(self, groups: pd.Series) -> IntArray:
         """Return each label's position among the fitted groups, or -1."""
         return match_labels(self.group_labels, groups)
 
 
-def _as_table(newdata: Any, covariates: list[Hashable]) -> Any:
+def _as_table(newdata: object, covariates: list[Hashable]) -> object:
     """Read one row given as a Series or a dict of scalars, and a plain matrix with a column per covariate."""
     if isinstance(newdata, pd.Series):
         is_row = all(name in newdata.index for name in covariates)

@@ -1,22 +1,26 @@
 """The design matrix of one linear formula: patsy chooses the coding, which is then kept as plain arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from math import prod
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from qmixed.design.columns import listing
-from qmixed.design.variables import Variable
+from qmixed.design.limits import check_effects, check_term_count, size_excess
+from qmixed.design.variables import Evaluated, Variable
 from qmixed.exceptions import InputError
 from qmixed.records import FloatArray, saveable
 
-MAX_CELLS = 2**30
-MAX_COLUMNS = 5000
+# Work on a wide design goes by blocks of rows of this many cells, so that it needs no second copy.
+_BLOCK_CELLS = 2**21
 _RANK_TOLERANCE = 1e-9
+# patsy goes one call deeper with each term of a sum, so a long one is bracketed in runs.
+_LONG_SUM = re.compile(r"\+\s*((?:_qm\d+_\s*\+\s*){49}_qm\d+_)(?=\s*\+)")
 
 #: Each term as the codes of the variables that it multiplies; the intercept has none.
 Terms = tuple[tuple[str, ...], ...]
@@ -24,7 +28,7 @@ Terms = tuple[tuple[str, ...], ...]
 
 @lru_cache(maxsize=256)
 def _parse(code: str) -> Terms:
-    description = patsy.ModelDesc.from_formula(code)
+    description = patsy.ModelDesc.from_formula(_LONG_SUM.sub(r"+ (\1)", code))
     if description.lhs_termlist:
         raise patsy.PatsyError("only one ~ is allowed")
     return tuple(tuple(factor.code for factor in term.factors) for term in description.rhs_termlist)
@@ -33,8 +37,9 @@ def _parse(code: str) -> Terms:
 def parse_terms(code: str, text: str) -> Terms:
     """Expand the rewritten formula `code`; `text` is what the user wrote."""
     try:
+        check_term_count(code, text)
         return _parse(code)
-    except (patsy.PatsyError, SyntaxError) as error:
+    except (patsy.PatsyError, SyntaxError, RecursionError) as error:
         reason = getattr(error, "message", error)
         raise InputError(f"The formula terms {text!r} cannot be read: {reason}.") from None
 
@@ -63,34 +68,47 @@ class LinearDesign:
         """The variables that the columns use."""
         return list(dict.fromkeys(code for product in self.products for code, _ in product))
 
-    def build(self, values: Mapping[str, Any], n_rows: int) -> FloatArray:
+    def build(self, values: Mapping[str, Evaluated], n_rows: int) -> FloatArray:
         """Return the matrix, shape (n_rows, columns), from the values of the variables."""
         matrix = np.empty((n_rows, len(self.names)))
-        start = 0
-        for product in self.products:
-            block = np.ones((1, 1))
-            for code, contrast in product:
-                if contrast is None:
-                    part = values[code].reshape(n_rows, -1)
-                else:  # The added row serves code -1, a gap.
-                    part = np.vstack([contrast, np.full(contrast.shape[1], np.nan)])[values[code].codes]
-                # As in patsy and R, the first variable's columns vary fastest.
-                block = (part[:, :, None] * block[:, None, :]).reshape(n_rows, -1)
-            matrix[:, start : start + block.shape[1]] = block
-            start += block.shape[1]
+        for rows in _row_blocks(matrix):
+            start, target = 0, matrix[rows]
+            for product in self.products:
+                block = np.ones((1, 1))
+                for code, contrast in product:
+                    part = _coded(values[code][rows], contrast)
+                    # As in patsy and R, the first variable's columns vary fastest.
+                    block = (part[:, :, None] * block[:, None, :]).reshape(len(target), -1)
+                target[:, start : start + block.shape[1]] = block
+                start += block.shape[1]
         return matrix
+
+
+def _coded(values: Evaluated, contrast: FloatArray | None) -> FloatArray:
+    if isinstance(values, np.ndarray):
+        return values.reshape(len(values), -1)
+    assert contrast is not None
+    columns = contrast[values.codes]
+    columns[values.codes < 0] = np.nan
+    return columns
+
+
+def _row_blocks(matrix: FloatArray, at_least: int = 1) -> list[slice]:
+    step = max(_BLOCK_CELLS // max(matrix.shape[1], 1), at_least)
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
 
 
 def plan_columns(
     terms: Terms,
     variables: Mapping[str, Variable],
-    values: Mapping[str, Any],
-    contrasts: Mapping[str, Any],
+    values: Mapping[str, Evaluated],
+    contrasts: Mapping[str, object],
     n_rows: int,
+    n_groups: int | None = None,
 ) -> LinearDesign:
-    """Choose the coding of `terms`, given each variable's values on the fitted rows."""
+    """Choose the coding of `terms`, given each variable's values; they are random if `n_groups` is given."""
     codes = list(dict.fromkeys(code for term in terms for code in term))
-    _check_size(terms, variables, values, n_rows)
+    _check_size(terms, variables, values, n_rows, n_groups)
     # One row tells patsy all it needs: the levels and the widths.
     example = {}
     for code in codes:
@@ -131,20 +149,26 @@ def plan_columns(
 
 
 def _check_size(
-    terms: Terms, variables: Mapping[str, Variable], values: Mapping[str, Any], n_rows: int
+    terms: Terms,
+    variables: Mapping[str, Variable],
+    values: Mapping[str, Evaluated],
+    n_rows: int,
+    n_groups: int | None,
 ) -> None:
-    def width(code: str) -> int:
-        levels = variables[code].levels
-        return values[code].size // n_rows if levels is None else len(levels) - 1
+    def width(term: tuple[str, ...], dropped: int) -> float:
+        sizes = ((variables[code].levels, values[code].size // n_rows) for code in term)
+        return prod(float(size if levels is None else len(levels) - dropped) for levels, size in sizes)
 
-    widths = {term: int(np.prod([float(width(code)) for code in term])) for term in terms}
-    total = sum(widths.values())
-    if total > MAX_COLUMNS or total * n_rows > MAX_CELLS:
-        widest = ":".join(variables[code].label for code in max(widths, key=widths.__getitem__))
+    # A term spans every cell of its factors, whether or not its margins are terms too.
+    widest = max(terms, key=lambda term: width(term, 0), default=())
+    total = max(sum(width(term, 1) for term in terms), width(widest, 0))
+    if n_groups is not None:
+        check_effects(total, n_groups)
+    if excess := size_excess(n_rows, total):
+        label = ":".join(variables[code].label for code in widest)
         raise InputError(
-            f"The formula gives about {total:,} columns for {n_rows:,} rows; the limits are {MAX_COLUMNS:,} "
-            f"columns and {MAX_CELLS:,} cells. Its widest term is {widest}. A factor that identifies "
-            "subjects belongs in group=."
+            f"The formula gives {excess}. Its widest term is {label}. A factor that identifies subjects "
+            "belongs in group=."
         )
 
 
@@ -168,7 +192,9 @@ def check_full_rank(matrix: FloatArray, names: list[str], what: str) -> None:
         )
     if width < 2 or np.linalg.eigvalsh(gram / np.outer(lengths, lengths))[0] > 1e-10:
         return
-    triangle: Any = np.linalg.qr(matrix / lengths, mode="r")
+    triangle = np.empty((0, width))
+    for rows in _row_blocks(matrix, 4 * width):
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, matrix[rows] / lengths]), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
     if len(dependent):
         first = dependent[0]

@@ -5,7 +5,6 @@ from collections import ChainMap
 from collections.abc import Mapping
 from importlib import import_module
 from types import FrameType, ModuleType
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from qmixed.exceptions import DataWarning, InputError, warn
 from qmixed.records import saveable
 
 
-def caller_variables() -> Mapping[str, Any]:
+def caller_variables() -> Mapping[str, object]:
     """Return the variables visible where this package was called."""
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
@@ -24,7 +23,7 @@ def caller_variables() -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     if isinstance(value, dict):
@@ -34,7 +33,7 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float)
 
 
-def _import_path(value: Any) -> str | None:
+def _import_path(value: object) -> str | None:
     """Return "module:name" for a module, or for a function that can be imported."""
     if isinstance(value, ModuleType):
         return f"{value.__name__}:"
@@ -62,14 +61,14 @@ class Namespace:
     looked up by name where the loaded fit is used.
     """
 
-    values: dict[str, Any]
+    values: dict[str, object]
     absent: dict[str, str | None]
 
-    def __init__(self, values: dict[str, Any]) -> None:
+    def __init__(self, values: dict[str, object]) -> None:
         self.values = values
         self.absent = {}
 
-    def resolve(self, name: str) -> Any:
+    def resolve(self, name: str) -> object:
         """Return the object called `name`."""
         if name not in self.values:
             module, _, attribute = (self.absent[name] or ":").partition(":")
@@ -86,10 +85,16 @@ class Namespace:
                 return visible[name]
         return self.values[name]
 
+    def may_change(self, name: str) -> bool:
+        """Tell whether the object called `name` can come to act differently, as one that reads a global."""
+        value = self.resolve(name)
+        library = (_import_path(value) or "").partition(":")[0].partition(".")[0]
+        return not (_is_plain(value) or library in ("numpy", "scipy", "pandas", "patsy", "math"))
+
     def __contains__(self, name: str) -> bool:
         return name in self.values or name in self.absent
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         plain = {name: value for name, value in self.values.items() if _is_plain(value)}
         others = {name: _import_path(value) for name, value in self.values.items() if name not in plain}
         for name in (name for name, path in others.items() if path is None):
@@ -100,10 +105,10 @@ class Namespace:
             )
         return {"values": plain, "absent": self.absent | others}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         import cloudpickle
 
         return _unpickle, (cloudpickle.dumps((self.values, self.absent)),)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Namespace":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Namespace":
         return self

@@ -39,6 +39,18 @@ def _gompertz_grid(x: FloatArray) -> Grid:
     return [(np.exp(rate * middle), np.exp(-rate)) for middle, rate in product(_midpoints(x), rates)]
 
 
+def _offset_grid(x: FloatArray) -> Grid:
+    # The share of the asymptote that is still to come at the first input.
+    remaining = np.log([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 1, 1.3, 2, 4, 10])
+    return [(rate, x.min() + left / np.exp(rate)) for rate, left in product(_log_rates(x), remaining)]
+
+
+def _weibull_grid(x: FloatArray) -> Grid:
+    # The input at which 63% of the drop is spent.
+    scales = np.geomspace(np.quantile(np.abs(x[x != 0]), 0.05), 2 * np.abs(x).max(), 14)
+    return [(-power * np.log(scale), power) for scale, power in product(scales, np.geomspace(0.5, 12, 10))]
+
+
 @dataclass(frozen=True)
 class SelfStarting:
     """A curve by its arguments and `text`.
@@ -83,6 +95,23 @@ SELF_STARTING = {
         "Asym + (R0 - Asym) * exp(-exp(lrc) * x)",
         ("Asym", "R0"),
         lambda x: list(product(_log_rates(x, 24))),
+    ),
+    "SSasympOff": SelfStarting(
+        ("x",), ("Asym", "lrc", "c0"), "Asym * (1 - exp(-exp(lrc) * (x - c0)))", ("Asym",), _offset_grid
+    ),
+    "SSasympOrig": SelfStarting(
+        ("x",),
+        ("Asym", "lrc"),
+        "Asym * (1 - exp(-exp(lrc) * x))",
+        ("Asym",),
+        lambda x: list(product(_log_rates(np.append(np.abs(x), 0), 24))),
+    ),
+    "SSweibull": SelfStarting(
+        ("x",),
+        ("Asym", "Drop", "lrc", "pwr"),
+        "Asym - Drop * exp(-exp(lrc) * x ** pwr)",
+        ("Asym", "Drop"),
+        _weibull_grid,
     ),
     "SSgompertz": SelfStarting(
         ("x",), ("Asym", "b2", "b3"), "Asym * exp(-b2 * b3 ** x)", ("Asym",), _gompertz_grid

@@ -7,8 +7,7 @@ import builtins
 import copy
 import keyword
 import re
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sized
 
 import numpy as np
 import pandas as pd
@@ -22,10 +21,11 @@ from qmixed.records import Note
 
 _PLACEHOLDER = re.compile(r"_qm\d+_")
 _ALIASES = {"as.factor": "factor"}
+# Uncalled, these are far more likely a misspelled column.
+_ONLY_CALLED = ("mean", "median", "quantile", "ns")
 _INSTEAD = {
-    "offset": " Pass an offset as offset=.",
-    "s": " Smooth terms belong to aqmm; for a spline of fixed size use bs().",
-    "ns": " For a natural spline use cr(x, df=3, constraints='center').",
+    "offset": ' An offset stands among the fixed terms as one of its own, as in "y ~ x + offset(t)".',
+    "s": " Smooth terms belong to aqmm; for a spline of fixed size use ns() or bs().",
 }
 
 
@@ -40,20 +40,20 @@ def _item(following: tuple[Token, ...]) -> str:
 class Translator:
     """Rewrites a model's formulas, and collects the columns and the caller's objects that they name."""
 
-    def __init__(self, table: Table, visible: Mapping[str, Any]) -> None:
+    def __init__(self, table: Table, visible: Mapping[str, object]) -> None:
         self._table = table
         self._visible = visible
         self._spellings: dict[str, str] = {}
         self.columns: dict[Hashable, Column] = {}
         self.placeholders: dict[str, Hashable] = {}
-        self.captured: dict[str, Any] = {}
+        self.captured: dict[str, object] = {}
         self.notes: list[Note] = []
 
     def label(self, code: str) -> str:
         """Put the user's names back into rewritten code."""
         return _PLACEHOLDER.sub(lambda match: self._spellings.get(match.group(), match.group()), code)
 
-    def placeholder(self, name: Hashable, spelling: str | None = None, values: Any = None) -> str:
+    def placeholder(self, name: Hashable, spelling: str | None = None, values: object = None) -> str:
         """Read a column, or adopt `values` as one, and return what stands for it in code."""
         if name not in self.columns:
             self.columns[name] = self._table.read(name) if values is None else self._table.adopt(values, name)
@@ -113,12 +113,15 @@ class Translator:
         name = unquote(spelling)
         if spelling.startswith("`"):
             return self.placeholder(name)
-        return self.placeholder(name, spelling, None if self._table.has(name) else self._visible.get(name))
+        if self._table.has(name) or name not in self._visible:
+            return self.placeholder(name, spelling)
+        self._table.note_variable(name, self._visible[name])
+        return self.placeholder(name, spelling, self._visible[name])
 
     def _name(self, name: str, item: str, rest: str, in_brackets: bool) -> str:
         called = rest.startswith("(") and not item
         if in_brackets and rest.startswith("=") and not rest.startswith("=="):
-            return name + item
+            return name.replace(".", "_") + item  # R's Boundary.knots
         if not called and self._table.has(name):
             return self.placeholder(name) + item
         name = _ALIASES.get(name, name)
@@ -132,7 +135,7 @@ class Translator:
         if head in self._visible and not self._ours_instead(name, called):
             return self._from_caller(name, item)
         if (head in FUNCTIONS or hasattr(builtins, head)) and (
-            called or attributes or in_brackets or name == "pi"
+            called or attributes or name == "pi" or (in_brackets and name not in _ONLY_CALLED)
         ):
             return name + item
         if called:
@@ -155,11 +158,13 @@ class Translator:
         if isinstance(value, pd.DataFrame | Mapping) and key in value and self._per_row(value[key]):
             spelling = f"{head}.{key}" if attributes else written
             return self.placeholder(key, spelling, value[key]) + written[len(spelling) :]
+        if (not callable(value) and not attributes) or self._per_row(value):
+            self._table.note_variable(head, value)
         if self._per_row(value):
             return self.placeholder(head, values=value) + written[len(head) :]
         # Copied, so that changing a list of knots later does not change predictions.
         self.captured[head] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
         return written
 
-    def _per_row(self, value: Any) -> bool:
-        return is_vector(value) and self._table.n_rows in (None, len(value))
+    def _per_row(self, value: object) -> bool:
+        return is_vector(value) and isinstance(value, Sized) and self._table.n_rows in (None, len(value))

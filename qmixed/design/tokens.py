@@ -48,7 +48,10 @@ def tokenize(text: str) -> tuple[Token, ...]:
         kind = str(match.lastgroup)
         piece = match[kind]
         if piece in ("`", '"', "'"):
-            raise InputError(f"{text!r} cannot be read: a quote ({piece}) is never closed.")
+            raise InputError(
+                f"{text!r} cannot be read: a quote ({piece}) is never closed. A column name that "
+                " holds one goes in backticks."
+            )
         if piece in _CLOSING.values() and (not expected or expected.pop() != piece):
             raise InputError(f"{text!r} cannot be read: a bracket {piece!r} closes nothing.")
         tokens.append(Token(kind, piece, match.start(), match.end(), len(expected)))
@@ -126,6 +129,20 @@ def split_formula(formula: object) -> tuple[str, str]:
     if len(sides) != 2 or not all(sides):
         raise InputError(f'The formula must be text of the form "response ~ terms", not {formula!r}.')
     return sides[0], sides[1]
+
+
+def split_offsets(terms: str) -> tuple[str, list[str]]:
+    """Return the right side `terms` without its ``offset()`` terms, and what stands inside those."""
+    if "offset" not in called_names(terms):
+        return terms, []
+    others, offsets = [], []
+    for sign, part in summands(terms):
+        function, inside = as_call(unbracket(part)) or ("", "")
+        if (sign, function) == ("+", "offset") and inside:
+            offsets.append(inside)
+        else:
+            others.append((sign, part))
+    return join_summands(others), offsets
 
 
 def quote(name: str) -> str:

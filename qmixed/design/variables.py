@@ -2,38 +2,42 @@
 
 import ast
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sized
+from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from qmixed.design import columns as col
+from qmixed.design import doubts
+from qmixed.design.dates import as_dates, to_calendar_steps
 from qmixed.design.functions import FUNCTIONS, Factor
 from qmixed.design.namespace import Namespace
+from qmixed.design.operators import PythonOperators, ROperators
 from qmixed.exceptions import DataWarning, InputError, suggestion, warn
-from qmixed.records import FloatArray, saveable
+from qmixed.records import FloatArray, IntArray, Note, saveable
 
 Frame = Mapping[Hashable, col.Column]
+#: Numbers, shape (n,) or (n, k), or levels.
+Evaluated: TypeAlias = FloatArray | pd.Categorical
+
 _PROBE_ROWS = 16
+# The rows on which each prediction confirms that the caller's functions still give what they gave.
+_WATCHED_ROWS = 1000
+# A factor with fewer rows to a level was hardly meant as one, and would fail later with a worse message.
+_FEWEST_ROWS_PER_LEVEL = 3
 
 
-class _SafeOperators(ast.NodeTransformer):
-    """Guards the two operators that would silently differ from R's."""
+@dataclass(frozen=True)
+class _Checked:
+    """What evaluating an expression on the fitted rows showed: some of them, and their `values`."""
 
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        for side in (node.left, *node.comparators):
-            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
-                raise ValueError("& and | bind before comparisons; write (a > 1) & (b > 1)")
-        return self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Pow):
-            return ast.Call(ast.Name("_qm_power", ast.Load()), [node.left, node.right], [])
-        return node
+    rows: IntArray
+    values: FloatArray
+    rowwise: bool
 
 
 @saveable
@@ -52,6 +56,10 @@ class Variable:
         The levels, if the values are categorical.
     probe : ndarray
         A few fitted values, by which a loaded fit confirms that the expression still means the same.
+    checksum : float or None
+        A weighted mean of all the fitted values, for the same purpose.
+    r_operators : bool
+        False in a fit saved in format 1, which keeps numpy's arithmetic on booleans and dates.
     """
 
     code: str
@@ -59,6 +67,8 @@ class Variable:
     sources: dict[str, Hashable]
     levels: pd.Index | None
     probe: FloatArray
+    checksum: float | None
+    r_operators: bool
 
     def __init__(self, code: str, label: str, placeholders: Mapping[str, Hashable]) -> None:
         self.code = code
@@ -66,72 +76,106 @@ class Variable:
         self.sources = {name: column for name, column in placeholders.items() if name in code}
         self.levels = None
         self.probe = np.empty(0)
-        self._compiled: tuple[Any, dict[str, Any]] | None = None
-        self._checked = False
+        self.checksum = None
+        self.r_operators = True
+        self._compiled: tuple[patsy.EvalFactor, dict[str, object]] | None = None
+        self._checked: _Checked | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _compiled=None, _checked=False)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _compiled=None, _checked=None)
 
-    def fit(self, frame: Frame, namespace: Namespace, numeric: str | None = None) -> tuple[Any, Any]:
-        """Return the values, as a float array or a Categorical, and the contrast that ``C()`` asked for.
+    def fit(
+        self, frame: Frame, namespace: Namespace, numeric: str | None = None
+    ) -> tuple[Evaluated, object, list[Note]]:
+        """Return the values, the contrast that ``C()`` asked for, and doubts about the levels.
 
         `numeric` names the role of an expression that may not be categorical, such as "response".
         """
         raw = self._evaluate(frame, namespace, learn=True)
         declared = raw if isinstance(raw, Factor) else None
         column = self._as_column(raw, frame)
-        if numeric and (declared or column.dtype.kind not in "fib"):
-            found = col.numbers_as_text(column) if column.dtype == object else None
-            found = found or f"holds {col.listing(pd.unique(column), 3)}"
-            raise InputError(
-                f"The {numeric} {self.label!r} must be numeric, but it {found}. Convert it to numbers."
-            )
-        if numeric or (not declared and column.dtype.kind in "fi"):
-            values: Any = self._finite(column)
+        if numeric == "time" and (dates := as_dates(column)) is not None:
+            column = pd.Series(to_calendar_steps(dates))
+        if numeric and (declared or column.dtype.kind not in "fiub"):
+            found = doubts.why_not_numeric(column)
+            found = found or f"holds {col.listing(pd.unique(column), 3)}. Convert it to numbers"
+            raise InputError(f"The {numeric} {self.label!r} must be numeric, but it {found}.")
+        notes = []
+        if numeric or (not declared and column.dtype.kind in "fiu"):
+            values = self._finite(column)
         else:
             values = self._learn_levels(column, declared)
+            notes = [] if declared else self._doubt_levels(column)
+            notes += doubts.label_notes(self.levels, f"Levels of {self.label!r}")
         self.probe = _probe(values)
-        return values, declared.contrast if declared else None
+        self.checksum = None if self.code in self.sources else _checksum(values)
+        return values, declared.contrast if declared else None, notes
 
-    def transform(self, frame: Frame, fitted: Frame, namespace: Namespace) -> Any:
+    def transform(self, frame: Frame, fitted: Frame, namespace: Namespace) -> Evaluated:
         """Return the values on new rows; `fitted` holds the rows of the fit."""
-        if not self._checked and self.code not in self.sources:
-            self._check_meaning(fitted, namespace)
-        return self._convert(self._as_column(self._evaluate(frame, namespace), frame))
+        if self.code not in self.sources:
+            if self._checked is None or not self._unchanged(self._checked, fitted, namespace):
+                self._checked = None
+                self._checked = self._check_meaning(fitted, namespace)
+            if not self._checked.rowwise:
+                warn(
+                    f"{self.label} depends on the other rows it is computed with, so on new data it means "
+                    "something else than in the fit. Use center(), scale() or a precomputed column.",
+                    DataWarning,
+                )
+        return self._values(frame, namespace)
 
-    def _check_meaning(self, fitted: Frame, namespace: Namespace) -> None:
-        whole = self._convert(self._as_column(self._evaluate(fitted, namespace, learn=True), fitted))
-        if not _same(_probe(whole), self.probe):
+    def _values(self, frame: Frame, namespace: Namespace, learn: bool = False) -> Evaluated:
+        return self._convert(self._as_column(self._evaluate(frame, namespace, learn), frame))
+
+    def _agrees(self, rows: IntArray, expected: FloatArray, fitted: Frame, namespace: Namespace) -> bool:
+        """Tell whether these fitted rows, evaluated without the others, give what is expected."""
+        part = {name: col.take(fitted[name], rows) for name in self.sources.values()}
+        try:
+            return _same(_numbers(self._values(part, namespace)), expected, np.abs(self.probe).max())
+        except InputError:
+            return False
+
+    def _unchanged(self, checked: _Checked, fitted: Frame, namespace: Namespace) -> bool:
+        if not any(map(namespace.may_change, self._their_names(namespace))):
+            return True
+        return checked.rowwise and self._agrees(checked.rows, checked.values, fitted, namespace)
+
+    def _check_meaning(self, fitted: Frame, namespace: Namespace) -> _Checked:
+        whole = _numbers(self._values(fitted, namespace, learn=True))
+        size = np.abs(self.probe).max()
+        if not _same(_probe(whole), self.probe, size) or (
+            self.checksum is not None and not _same(_checksum(whole), self.checksum, size)
+        ):
             raise InputError(
                 f"{self.label} no longer gives the values that it gave in the fit: a function or variable "
                 "that it uses has changed. Restore it, or fit again."
             )
-        self._checked = True
-        few = {name: col.take(fitted[name], slice(max(len(whole) // 3, 1))) for name in self.sources.values()}
-        try:
-            part = self._convert(self._as_column(self._evaluate(few, namespace), few))
-            rowwise = _same(_probe(part), _probe(whole[: len(part)]))
-        except InputError:
-            rowwise = False
-        if not rowwise:
-            warn(
-                f"{self.label} depends on the other rows it is computed with, so on new data it means "
-                "something else than in the fit. Use center(), scale() or a precomputed column.",
-                DataWarning,
-            )
+        # Any run of balanced rows has the mean of them all, but a row alone, at an extreme, does not. It is
+        # taken twice, since the caller's function may not expect a single one.
+        inputs = (np.asarray(fitted[name]) for name in self.sources.values())
+        numbers = [
+            part.reshape(len(whole), -1)[:, 0] for part in (whole, *inputs) if part.dtype.kind in "fiubMm"
+        ]
+        extremes = {int(find(part)) for part in numbers for find in (np.argmin, np.argmax)}
+        pairs = (np.array([row, row]) for row in extremes | {len(whole) // 2})
+        rowwise = all(self._agrees(pair, whole[pair], fitted, namespace) for pair in pairs)
+        rows = np.union1d(np.linspace(0, len(whole) - 1, _WATCHED_ROWS).astype(np.int64), list(extremes))
+        return _Checked(rows, whole[rows], rowwise)
 
-    def _evaluate(self, frame: Frame, namespace: Namespace, learn: bool = False) -> Any:
+    def _their_names(self, namespace: Namespace) -> list[str]:
+        return [name for name in re.findall(r"\w+", self.code) if name in namespace]
+
+    def _evaluate(self, frame: Frame, namespace: Namespace, learn: bool = False) -> object:
         inputs = {name: frame[column] for name, column in self.sources.items()}
         if self.code in inputs:
             return inputs[self.code]
         # Copies, because the caller's function may write to its argument.
         inputs = {name: values.copy() for name, values in inputs.items()}
-        theirs = {
-            name: namespace.resolve(name) for name in re.findall(r"\w+", self.code) if name in namespace
-        }
+        theirs = {name: namespace.resolve(name) for name in self._their_names(namespace)}
         try:
             with np.errstate(all="ignore"):
                 if learn or self._compiled is None:
@@ -141,9 +185,12 @@ class Variable:
         except Exception as error:
             raise InputError(f"{self.label} cannot be evaluated: {self._explain(error, frame)}") from error
 
-    def _memorize(self, inputs: dict[str, Any], theirs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        code = ast.unparse(_SafeOperators().visit(ast.parse(self.code)))
-        expression, state = patsy.EvalFactor(code), dict[str, Any]()
+    def _memorize(
+        self, inputs: dict[str, col.Column], theirs: dict[str, object]
+    ) -> tuple[patsy.EvalFactor, dict[str, object]]:
+        operators = ROperators(theirs) if self.r_operators else PythonOperators()
+        expression = patsy.EvalFactor(ast.unparse(operators.visit(ast.parse(self.code))))
+        state: dict[str, object] = {}
         for stage in range(
             expression.memorize_passes_needed(state, patsy.EvalEnvironment([theirs, FUNCTIONS]))
         ):
@@ -152,26 +199,31 @@ class Variable:
         return expression, state
 
     def _explain(self, error: BaseException, frame: Frame) -> str:
-        for name in self.sources.values():
-            if frame[name].dtype == object and (found := col.numbers_as_text(frame[name])):
-                return f"{name!r} {found}. Convert it to numbers."
         cause = error.__cause__ or error
+        if isinstance(cause, InputError):
+            return str(cause)
+        for name in self.sources.values():
+            if frame[name].dtype.kind in "OMm" and (found := doubts.why_not_numeric(frame[name])):
+                return f"{name!r} {found}. ({type(cause).__name__}: {cause})"
         if "outermost knots" in str(cause):
             return "some values lie outside the spline's range; widen it with lower_bound= and upper_bound=."
+        if isinstance(cause, OverflowError):
+            return "a number in it is too large for floating point."
         return f"{type(cause).__name__}: {cause}"
 
-    def _as_column(self, raw: Any, frame: Frame) -> col.Column:
+    def _as_column(self, raw: object, frame: Frame) -> col.Column:
         values = raw.values if isinstance(raw, Factor) else raw
         if self.code in self.sources:
             return values
         if not (
             self.sources
             and col.is_vector(values)
+            and isinstance(values, Sized)
             and len(values) == len(frame[next(iter(self.sources.values()))])
         ):
             raise InputError(f"{self.label!r} is neither a column of the data nor has one value per row.")
         column = col.as_column(values, self.label)
-        return column if col.gaps(column).any() else col.simplify(column)
+        return column if col.is_missing(column).any() else col.simplify(column)
 
     def _finite(self, column: col.Column) -> FloatArray:
         values = np.asarray(column, float)
@@ -186,23 +238,9 @@ class Variable:
         return values
 
     def _learn_levels(self, column: pd.Series, declared: Factor | None) -> pd.Categorical:
-        if isinstance(column, np.ndarray) or col.gaps(column).any():
+        if isinstance(column, np.ndarray) or col.is_missing(column).any():
             raise InputError(
-                f"{self.label} must give one level for every row, but gives gaps or several columns."
-            )
-        if not declared and column.dtype == object and isinstance(column.iloc[0], complex):
-            raise InputError(f"{self.label!r} holds complex numbers; take their real part or their size.")
-        if not declared and (
-            column.dtype.kind in "Mm" or (isinstance(column.iloc[0], date) and column.dtype == object)
-        ):
-            raise InputError(
-                f"{self.label!r} holds dates or durations. Convert it to a number, such as days since the "
-                "start, or wrap it in C() to use it as a factor."
-            )
-        if not declared and column.dtype == object and (found := col.numbers_as_text(column)):
-            raise InputError(
-                f"{self.label!r} {found}. Convert it with pandas.to_numeric, or write C({self.label}) if it "
-                "really is a factor."
+                f"{self.label} must give one level a row, but gives missing values or several columns."
             )
         codes, levels = col.encode_levels(column)
         wanted = list(levels if declared is None or declared.levels is None else declared.levels)
@@ -213,16 +251,37 @@ class Variable:
         self.levels = pd.Index([level for level in wanted if level in levels], dtype=levels.dtype)
         return self._recode(codes, levels)
 
-    def _convert(self, column: col.Column) -> Any:
+    def _doubt_levels(self, column: pd.Series) -> list[Note]:
+        """Refuse a factor that the formula did not declare if it cannot be one, and warn if it may not be."""
+        assert self.levels is not None
+        is_text = column.dtype == object
+        if is_text and isinstance(column.iloc[0], complex):
+            raise InputError(f"{self.label!r} holds complex numbers; take their real part or their size.")
+        advice = f"write C({self.label}) if it really is a factor"
+        if column.dtype.kind in "Mm" or (is_text and isinstance(column.iloc[0], date)):
+            raise InputError(
+                f"{self.label!r} holds dates or durations. Convert it to a number, such as days since the "
+                f"start, or {advice}."
+            )
+        numbers = is_text and doubts.numbers_as_text(column)
+        doubted = doubts.dates_as_levels(self.levels) or doubts.measurements_as_levels(self.levels)
+        if not (numbers or doubted):
+            return []
+        message = f"{self.label!r} {doubts.why_not_numeric(column) or doubted}, or {advice}."
+        if numbers or len(column) < _FEWEST_ROWS_PER_LEVEL * len(self.levels):
+            raise InputError(message)
+        return [Note(f"{message} It is fitted as one, with {len(self.levels)} levels.", "DataWarning")]
+
+    def _convert(self, column: col.Column) -> Evaluated:
         if self.levels is not None:
             return self._recode(*pd.factorize(column))
-        if column.dtype.kind not in "fib":
+        if column.dtype.kind not in "fiub":
             raise InputError(
                 f"{self.label!r} was numeric in the fit, but now holds {col.listing(pd.unique(column), 3)}."
             )
         return np.asarray(column, float)
 
-    def _recode(self, codes: Any, found: Any) -> pd.Categorical:
+    def _recode(self, codes: IntArray, found: pd.Index) -> pd.Categorical:
         assert self.levels is not None
         position = {level: code for code, level in enumerate(self.levels)}
         unseen = [level for level in found.tolist() if level not in position]
@@ -235,12 +294,18 @@ class Variable:
         return pd.Categorical.from_codes(recoded, self.levels, validate=False)
 
 
-def _probe(values: Any) -> FloatArray:
-    numbers = values.codes if isinstance(values, pd.Categorical) else values
-    return np.array(numbers[:: max(len(numbers) // _PROBE_ROWS, 1)], float)
+def _numbers(values: Evaluated) -> FloatArray:
+    return values if isinstance(values, np.ndarray) else values.codes.astype(float)
 
 
-def _same(first: FloatArray, second: FloatArray) -> bool:
-    return first.shape == second.shape and bool(
-        np.allclose(first, second, 1e-8, 1e-10 * np.abs(second).max())
-    )
+def _probe(values: Evaluated) -> FloatArray:
+    return _numbers(values[:: max(len(values) // _PROBE_ROWS, 1)]).copy()
+
+
+def _checksum(values: Evaluated) -> float:
+    numbers = _numbers(values).ravel()
+    return float(np.average(numbers, weights=np.linspace(1, 2, len(numbers)))) if len(numbers) else 0.0
+
+
+def _same(first: FloatArray | float, second: FloatArray | float, size: float) -> bool:
+    return np.shape(first) == np.shape(second) and bool(np.allclose(first, second, 1e-8, 1e-10 * size))

@@ -16,7 +16,7 @@ from qmixed.design.frame import Values
 from qmixed.design.namespace import caller_variables
 from qmixed.design.nonlinear import read_parameter_formulas
 from qmixed.design.self_start import SEARCH_ROWS, self_start
-from qmixed.design.syntax import split_formula
+from qmixed.design.tokens import split_formula, split_offsets
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, suggestion
 from qmixed.models import arguments
@@ -86,7 +86,8 @@ class CurveModel(QuantileModel):
                 raise InputError("random is empty. For a curve without random effects, use nlrq.")
             random_terms = dict.fromkeys(parameters, "1")
 
-        read = expression.read(parameters)
+        split = {name: split_offsets(terms) for name, terms in fixed_terms.items()}
+        read = expression.read(parameters, {name: offsets for name, (_, offsets) in split.items()})
         self.curve, self._self_starting, self._columns = (
             read.curve,
             read.self_starting,
@@ -100,6 +101,7 @@ class CurveModel(QuantileModel):
             for kind in ("fixed", "random")
             for name, terms in getattr(self, kind).items()
         }
+        formulas |= {f"fixed {name}": terms for name, (terms, _) in split.items()}
         draft = build_design(
             data,
             response,
@@ -271,8 +273,7 @@ class CurveModel(QuantileModel):
 
     def _check_finite(self, beta: FloatArray) -> None:
         values = self._mixed_curve.value(self.sample.rows, beta)
-        few = self.sample.rows.take(slice(None, None, len(values) // 16 + 1))
-        self.curve.remember(self._mixed_curve.parameters(few, beta), few.covariates)
+        self.curve.remember(self._mixed_curve.parameters(self.sample.rows, beta), self.sample.rows.covariates)
         # Beyond this a square overflows, and no search can begin.
         bad = np.flatnonzero(~(np.abs(values) < 1e150))
         if len(bad):

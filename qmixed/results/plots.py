@@ -69,7 +69,7 @@ def _default_covariate(design: Design, codes: IntArray) -> Hashable:
     if not names:
         raise InputError("The model has no covariate to plot along.")
     numeric = [name for name in names if not design.is_factor(name)]
-    varying = [name for name in numeric if design.frame[name].groupby(codes).nunique().max() > 1]
+    varying = [name for name in numeric if pd.Series(design.frame[name]).groupby(codes).nunique().max() > 1]
     return (varying or numeric or names)[0]
 
 

@@ -68,8 +68,9 @@ STEPS: dict[int, list[Step]] = {
         Step("Rows", _name_row_columns),
         Step("Estimate", _name_extra),
         Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
-        add("Design", factors=()),
         add("LaplaceEstimator", cold_replicates=True),
+        add("Design", factors=(), day_columns=()),
+        add("Variable", checksum=None, r_operators=False),
     ],
 }
 FORMAT_VERSION = max(STEPS)

@@ -1,0 +1,79 @@
+"""Requests beyond a limit are refused before the work, and a wide design is built in place."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qmixed as qm
+from qmixed.design import limits
+from tests.models import make_data
+
+FLAGS = [f"v{k}" for k in range(20)]
+
+
+@pytest.fixture(scope="module")
+def data():
+    table = make_data(1000)
+    return table.join(pd.DataFrame(np.random.default_rng(0).random((len(table), 20)) < 0.5, columns=FLAGS))
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("poly(t, 10000)", "limits are 5,000 columns"),
+        ("poly(t, 10000, raw=True)", "limits are 5,000 columns"),
+        ("poly(t, 2000)", "beyond floating point"),
+        ("cr(t, df=10000)", "limits are 5,000 columns"),
+        ("bs(t, 10^6)", "limits are 5,000 columns"),
+        ("bs(t, degree=10^6)", "limits are 5,000 columns"),
+        ("ns(t, df=1e9)", "limits are 5,000 columns"),
+        ("te(cr(t, 100), cc(x, 100))", "limits are 5,000 columns"),
+        ("*".join(FLAGS), "expand to more than"),
+        (f"({' + '.join(FLAGS)})^20", "expand to more than"),
+        (".^9", "expand to more than"),
+        (":".join(FLAGS), "1,048,576 columns"),
+        ("I(x * 9^9^9)", "too large"),
+    ],
+)
+def test_a_formula_that_is_too_large(data, terms, message):
+    with pytest.raises(qm.InputError, match=message):
+        qm.lqm(f"y ~ {terms}", data)
+
+
+@pytest.mark.parametrize(
+    "number",
+    ["9^9^9", "9^9^9^9", "(2 * x)^(9^9)", "gamma(9^9)", "((((1 / 9)^60)^60)^60)^60", "exp(exp(99.5))"],
+)
+def test_a_number_in_a_curve_that_is_too_large(data, number):
+    with pytest.raises(qm.InputError, match="too large"):
+        qm.nlrq(f"y ~ a + b * x * {number}", data, start={"a": 1, "b": 1})
+
+
+@pytest.mark.parametrize("function", [qm.lqmm, qm.aqmm])
+def test_an_effect_for_each_group(data, function):
+    with pytest.raises(qm.InputError, match="1,000 effects per group"):
+        function("y ~ x", data, group="g", random="~C(g)")
+
+
+def test_a_design_beyond_the_memory_that_the_process_may_use(data, monkeypatch):
+    assert 2**28 < limits.memory_limit() < 2**50
+    monkeypatch.setattr(limits, "memory_limit", lambda: 2**27)
+    with pytest.raises(qm.InputError, match=r"need 0.3 GiB of memory; the limit is 0.1 GiB"):
+        qm.lqm("y ~ g * poly(t, 2)", data)
+
+
+def test_a_thousand_columns_by_a_dot():
+    wide = pd.DataFrame(np.random.default_rng(0).random((1100, 1001))).add_prefix("v")
+    assert len(qm.LQM.from_formula("v0 ~ .", wide).param_names) == 1001
+
+
+def test_a_wide_design_takes_little_more_than_two_copies():
+    table = pd.DataFrame({"y": np.sin(np.arange(60_000)), "k": np.arange(60_000) % 150})
+    tracemalloc.start()
+    try:
+        model = qm.LQM.from_formula("y ~ C(k)", table)
+        assert tracemalloc.get_traced_memory()[1] < 2.3 * model.sample.X.nbytes
+    finally:
+        tracemalloc.stop()
