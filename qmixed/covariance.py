@@ -75,14 +75,14 @@ def to_matrix(structure: Structure, theta: FloatArray, q: int) -> FloatArray:
 
 
 def to_parameters(structure: Structure, matrix: FloatArray) -> FloatArray:
-    """Return the free parameters of the structured matrix nearest to `matrix`."""
-    matrices = basis(structure, len(matrix))
-    return np.einsum("kij,ij->k", matrices, matrix) / matrices.sum(axis=(1, 2))
+    """Return the free parameters of the structured matrix nearest to `matrix`, or to each of a stack."""
+    matrices = basis(structure, matrix.shape[-1])
+    return np.einsum("kij,...ij->...k", matrices, matrix) / matrices.sum(axis=(1, 2))
 
 
 def project(structure: Structure, matrix: FloatArray) -> FloatArray:
     """Return the structured matrix nearest to `matrix`; for second moments this is the normal M step."""
-    return to_matrix(structure, to_parameters(structure, matrix), len(matrix))
+    return to_matrix(structure, to_parameters(structure, matrix), matrix.shape[-1])
 
 
 def symmetric_root(matrix: FloatArray) -> FloatArray:

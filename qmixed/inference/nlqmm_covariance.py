@@ -95,7 +95,7 @@ class ScoreCovariance:
         chains = stepper.chains = copy.copy(stepper.chains)
         chains.variates = Variates(self._seed, chains.sample.n_groups, True)
         chains.scale += move[-1]
-        stepper.shift(move[:-1])
+        stepper.shift(move[:-1], 0 * chains.curve.root)
         for _ in range(4):
             chains.sweep()
         scores = stepper.average_scores(_CURVATURE_DRAWS // self._n_chains)

@@ -33,6 +33,10 @@ class Scores:
     root: FloatArray
     scale: FloatArray
 
+    def along(self, directions: FloatArray) -> FloatArray:
+        """Return them side by side, shape (m, p + k + 1), for k moves of the root, shape (k, q, q)."""
+        return np.column_stack([self.beta, np.einsum("iab,kab->ik", self.root, directions), self.scale])
+
     def towards(self, other: Scores, rate: float) -> Scores:
         """Return the average that gives `other` the share `rate`."""
         pairs = ((self.beta, other.beta), (self.root, other.root), (self.scale, other.scale))
@@ -121,13 +125,19 @@ class Stepper:
         )
         self._effect_information = cross[:, :, p:] - rotated[:, :, p:].swapaxes(1, 2) @ self._follow_root
 
-        second = chains.cov + chains.mean[:, :, None] * chains.mean[:, None, :]
-        pairs = np.tensordot(self._effect_information * weights, second, (0, 0))
-        flat = self._directions.reshape(len(self._directions), -1)
-        self._root_information = 2 * flat @ pairs.transpose(0, 2, 1, 3).reshape(flat.shape[1], -1) @ flat.T
+        self._root_information = self.root_information(self._directions)
         # Damping by the most that a coefficient has mattered keeps one that fades from running away.
         self._peak = np.maximum(0.9 * self._peak, np.diag(self._beta_information))
         self._invert()
+
+    def root_information(self, directions: FloatArray) -> FloatArray:
+        """Return the curvature in moves of the root along `directions`, shape (k, q, q)."""
+        chains, flat = self.chains, directions.reshape(len(directions), -1)
+        second = chains.cov + chains.mean[:, :, None] * chains.mean[:, None, :]
+        pairs = np.tensordot(
+            self._effect_information * chains.sample.group_weights[:, None, None], second, (0, 0)
+        )
+        return 2 * flat @ pairs.transpose(0, 2, 1, 3).reshape(flat.shape[1], -1) @ flat.T
 
     def _invert(self) -> None:
         self._beta_inverse = balanced_inverse(self._beta_information + self._damping * np.diag(self._peak))
@@ -168,9 +178,9 @@ class Stepper:
         )
         return bool(inside and weights @ (rises - np.log(move.volumes)) < _TOLERATED_HARM * weights.mean())
 
-    def shift(self, beta_move: FloatArray) -> None:
-        """Add `beta_move` to the coefficients, and let the chains follow."""
-        self._adopt(self._moved(beta_move, 0 * self.chains.curve.root))
+    def shift(self, beta_move: FloatArray, root_move: FloatArray) -> None:
+        """Add these to the coefficients and to the root, and let the chains follow."""
+        self._adopt(self._moved(beta_move, root_move))
 
     @np.errstate(all="ignore")
     def step(self, scores: Scores, length: float) -> bool:
@@ -192,6 +202,17 @@ class Stepper:
         self._invert()
         return False
 
+    def free_directions(self) -> FloatArray:
+        """Return moves of the root, shape (k, q, q), one for each free parameter of the covariance."""
+        root = self.chains.curve.root
+        if self._structure != "pdSymm":
+            return covariance.basis(self._structure, len(root))
+        # A triangle in the axes of the root, so that its near-zero axes add no noise to the others.
+        units = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
+        left, _, right = np.linalg.svd(root / units[:, None])
+        rows, columns = np.tril_indices(len(root))
+        return (units * left.T)[rows, :, None] * right[columns, None, :]
+
     def influence(self, scores: Scores) -> tuple[FloatArray, FloatArray]:
         """Return each group's influence under the empirical information of Meilijson (1989).
 
@@ -205,14 +226,8 @@ class Stepper:
             What each of those moves does to the covariance of the effects.
         """
         root, weights = self.chains.curve.root, self.chains.sample.group_weights
-        directions = covariance.basis(self._structure, len(root))
-        if self._structure == "pdSymm":
-            # A triangle in the axes of the root, so that its near-zero axes add no noise to the others.
-            units = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
-            left, _, right = np.linalg.svd(root / units[:, None])
-            rows, columns = np.tril_indices(len(root))
-            directions = (units * left.T)[rows, :, None] * right[columns, None, :]
-        free = np.column_stack([scores.beta, np.einsum("iab,kab->ik", scores.root, directions), scores.scale])
+        directions = self.free_directions()
+        free = scores.along(directions)
         centred = free - weights @ free / weights.sum()
         weighted = centred * weights[:, None]
         changes = directions @ root.T

@@ -8,13 +8,14 @@ Every search runs to convergence, as a warm start that stopped early would under
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qmixed import covariance
 from qmixed.exceptions import EstimationError, InputError
-from qmixed.records import Estimate, FloatArray, IntArray, OptimizerRecord, Sample
+from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
 from qmixed.solvers.nonlinear.gauss_newton import Descent, group_descent
 from qmixed.solvers.nonlinear.laplace import free_rows
 from qmixed.solvers.nonlinear.mixed_curve import (
@@ -25,7 +26,8 @@ from qmixed.solvers.nonlinear.mixed_curve import (
     per_row,
     undetermined_notes,
 )
-from qmixed.solvers.nonlinear.normal import normal_modes
+from qmixed.solvers.nonlinear.normal import effect_units, normal_modes
+from qmixed.solvers.nonlinear.stack import Stack, approach_normal_fits
 from qmixed.solvers.nonlinear.start import CurveTask, Guide, Start, Starter
 from qmixed.solvers.smoothed_loss import initial_omega
 
@@ -35,21 +37,6 @@ _OMEGA_STRIDE = 3
 _STEPS_TOGETHER, _MOST_STEPS = 5, 100
 # The share of the loss that a last step may still promise; earlier omegas only lead the way.
 _TOLERANCE, _LEADING_TOLERANCE = 1e-8, 1e-6
-
-
-class _Stack:
-    """The resamples that hold each group of `sample` `counts` times, (resamples, m), one after another."""
-
-    def __init__(self, sample: Sample, counts: FloatArray) -> None:
-        self.owners, groups = np.nonzero(counts)
-        stacked = sample.take_groups(groups)
-        self.sample = replace(stacked, group_weights=stacked.group_weights * counts[self.owners, groups])
-        self.group_offsets: IntArray = np.searchsorted(self.owners, np.arange(len(counts) + 1))
-        self.row_offsets: IntArray = stacked.group_offsets[self.group_offsets]
-
-    def per_row(self, values: FloatArray) -> FloatArray:
-        """Spread the resamples' `values`, shape (resamples, ...), over the rows, along a last axis."""
-        return np.repeat(values.T, np.diff(self.row_offsets), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -67,6 +54,7 @@ class LaplaceRefitter:
 
     task: CurveTask
     guide: Guide
+    units: FloatArray
     quantiles: tuple[_Quantile, ...]
     compiled = False
 
@@ -80,7 +68,8 @@ class LaplaceRefitter:
             )
             for fit in estimates
         )
-        return cls(task, guide, quantiles)
+        units = effect_units(sample, task.model.jacobians(sample.rows, guide.median)[1], task.structure)
+        return cls(task, guide, units, quantiles)
 
     @property
     def taus(self) -> list[float]:
@@ -95,30 +84,39 @@ class LaplaceRefitter:
         return [self(sample, row[None])[0] for row in counts]  # One at a time, to find which ones fail.
 
     def _fit_all(self, sample: Sample, counts: FloatArray) -> list[list[Estimate | str]]:
-        normal, near = self.guide.normal, np.zeros((sample.n_groups, sample.Z.shape[1]))
-        if normal is not None:
-            near = normal_modes(sample, self.task.model, normal.params, normal.cov_re, normal.sigma**2, near)
-        resamples = [sample.resampled(row) for row in counts]
-        starters = [
-            Starter(resample, self.task, self.guide.with_effects(near[row > 0]))
-            for resample, row in zip(resamples, counts, strict=True)
-        ]
+        stack, resamples = Stack(sample, counts), [sample.resampled(row) for row in counts]
+        guides = self._guides(sample, stack)
+        starters = [Starter(own, self.task, guide) for own, guide in zip(resamples, guides, strict=True)]
         by_quantile = []
         for quantile in self.quantiles:
             starts = [starter.at(quantile.tau) for starter in starters]
-            by_quantile.append(self._fit(sample, counts, resamples, starts, quantile))
+            by_quantile.append(self._fit(stack, resamples, starts, quantile))
         return [list(fits) for fits in zip(*by_quantile, strict=True)]
+
+    def _guides(self, sample: Sample, stack: Stack) -> list[Guide]:
+        """Return a guide for each resample, with the effects of its groups."""
+        guide, normal, model = self.guide, self.guide.normal, self.task.model
+        if normal is None:
+            return [guide] * (len(stack.row_offsets) - 1)
+        zeros = np.zeros((sample.n_groups, sample.Z.shape[1]))
+        effects = normal_modes(sample, model, normal.params, normal.cov_re, normal.sigma**2, zeros)[
+            stack.groups
+        ]
+        fits = [replace(normal, effects=own) for own in stack.split(effects)]
+        if not guide.held:
+            with suppress(np.linalg.LinAlgError):  # It only saves time.
+                fits = approach_normal_fits(stack, self.task, replace(normal, effects=effects), self.units)
+        return [replace(guide, normal=fit) for fit in fits]
 
     def _fit(
         self,
-        sample: Sample,
-        counts: FloatArray,
+        stack: Stack,
         resamples: Sequence[Sample],
         starts: Sequence[Start],
         quantile: _Quantile,
     ) -> list[Estimate | str]:
         """Fit each resample from its start, as `fit_laplace` does."""
-        task, stack, tau = self.task, _Stack(sample, counts), quantile.tau
+        task, tau = self.task, quantile.tau
         effects = self._first_modes(stack, starts, tau)
         descent = self._descent(stack, effects, np.array([start.params for start in starts]), tau)
         for omega in quantile.omegas[:-1]:
@@ -128,9 +126,7 @@ class LaplaceRefitter:
         betas, losses = descent.points, descent.objective(descent.residuals, descent.points, omega)
         slow = descent.unsettled
         if slow.any():
-            descent = self._descent(
-                _Stack(sample, counts[slow]), effects[slow[stack.owners]], betas[slow], tau
-            )
+            descent = self._descent(stack.part(slow), effects[slow[stack.owners]], betas[slow], tau)
             descent.run(omega, _TOLERANCE, _MOST_STEPS)
             betas[slow], losses[slow] = (
                 descent.points,
@@ -140,7 +136,7 @@ class LaplaceRefitter:
 
         outcomes: list[Estimate | str] = []
         n_params = betas.shape[1] + covariance.n_parameters(task.structure, effects.shape[1]) + 1
-        own_effects = np.split(effects, stack.group_offsets[1:-1])
+        own_effects = stack.split(effects)
         for resample, own, beta, loss, adrift in zip(
             resamples, own_effects, betas, losses, slow, strict=True
         ):
@@ -158,7 +154,7 @@ class LaplaceRefitter:
             )
         return outcomes
 
-    def _first_modes(self, stack: _Stack, starts: Sequence[Start], tau: float) -> FloatArray:
+    def _first_modes(self, stack: Stack, starts: Sequence[Start], tau: float) -> FloatArray:
         """Return the effects that are held, for all the groups of the stack."""
         sample, model, given = stack.sample, self.task.model, self.task.start
         omegas = np.array([initial_omega(start.residuals, tau) for start in starts])
@@ -187,7 +183,7 @@ class LaplaceRefitter:
         modes.run(1.0, _TOLERANCE, _MOST_STEPS)
         return np.einsum("iab,ib->ia", roots, modes.points)
 
-    def _descent(self, stack: _Stack, effects: FloatArray, betas: FloatArray, tau: float) -> Descent:
+    def _descent(self, stack: Stack, effects: FloatArray, betas: FloatArray, tau: float) -> Descent:
         """Set up the search for each resample's coefficients, with the `effects` held."""
         sample, model, spread = stack.sample, self.task.model, per_row(stack.sample, effects)
         return Descent(

@@ -133,8 +133,9 @@ def undetermined_notes(
     """Return a warning if the curve no longer responds to a coefficient, or to a combination of them."""
     jacobian = model.jacobians(sample.rows, beta, effects)[0]
     lengths = np.linalg.norm(jacobian, axis=0)
-    faded = lengths <= 1e-4 * np.linalg.norm(model.jacobians(sample.rows, start)[0], axis=0)
-    lost = faded & (lengths * np.abs(beta) <= 1e-4 * np.linalg.norm(sample.y - sample.y.mean()))
+    lost = lengths * np.abs(beta) <= 1e-4 * np.linalg.norm(sample.y - sample.y.mean())
+    if lost.any():
+        lost &= lengths <= 1e-4 * np.linalg.norm(model.jacobians(sample.rows, start)[0], axis=0)
     if not lost.any():
         scaled = jacobian / np.maximum(lengths, 1e-300)
         values, vectors = np.linalg.eigh(scaled.T @ scaled)

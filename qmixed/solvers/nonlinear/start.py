@@ -42,7 +42,10 @@ class Start:
 
 
 def _tamed(sample: Sample, residuals: FloatArray) -> FloatArray:
-    limit = _GROSS * weighted_quantile(np.abs(residuals), sample.row_weights, 0.9)
+    sizes, weights = np.abs(residuals), sample.row_weights
+    if weights @ (sizes >= sizes.max() / _GROSS) > 0.11 * weights.sum():  # None is gross; this spares a sort.
+        return residuals
+    limit = _GROSS * weighted_quantile(sizes, weights, 0.9)
     return np.clip(residuals, -limit, limit) if limit > 0 else residuals
 
 
@@ -56,10 +59,6 @@ class Guide:
     median: FloatArray
     normal: NormalFit | None
     held: bool
-
-    def with_effects(self, effects: FloatArray) -> Guide:
-        """Return the guide for a sample whose groups have these `effects` in the normal model."""
-        return replace(self, normal=self.normal and replace(self.normal, effects=effects))
 
 
 @dataclass(frozen=True)
@@ -98,7 +97,7 @@ class Starter:
     def guide(self) -> Guide:
         """Return the guide for resamples, which holds nothing by group."""
         normal = self._normal or self._held_fit("nls")
-        return Guide(self._median, normal, self._normal is None).with_effects(np.empty((0, 0)))
+        return Guide(self._median, normal and replace(normal, effects=np.empty((0, 0))), self._normal is None)
 
     def _normal_fit(self, beta: FloatArray, hold: bool) -> NormalFit | None:
         start, tolerance = (self._guide.normal, _RESAMPLE_TOLERANCE) if self._guide else (None, _TOLERANCE)
@@ -121,7 +120,11 @@ class Starter:
     def _free_fit(self) -> NormalFit | None:
         beta = self._guide.normal.params if self._guide and self._guide.normal else self._median
         fit = self._normal_fit(beta, hold=False)
-        sound = fit and fit.converged and not undetermined_notes(self._tamed, self._model, beta, fit.params)
+        sound = (
+            fit
+            and fit.converged
+            and not undetermined_notes(self._tamed, self._model, self._median, fit.params)
+        )
         return fit if sound else None
 
     @cached_property
