@@ -14,7 +14,7 @@ import qmixed as qm
 from benchmarks.harness import markdown_table
 
 TAUS = (0.1, 0.5, 0.9)
-#: The response (a continuous law or a mean count), groups, rows in each, and the standard errors.
+#: The response (a continuous distribution or a mean count), groups, rows in each, and the standard errors.
 DESIGNS = [
     ("normal", 200, 1, "nid"),
     ("normal", 200, 1, "sandwich"),
@@ -22,9 +22,9 @@ DESIGNS = [
     ("normal", 50, 5, "sandwich"),
     ("chi-squared", 50, 5, "sandwich"),
     ("normal", 50, 5, "nid"),
-    (5, 300, 1, "sandwich"),
-    (5, 60, 5, "sandwich"),
-    (400, 300, 1, "sandwich"),
+    *((mean, *shape, "kernel") for mean in (1, 5, 50, 1000) for shape in ((500, 1), (100, 5))),
+    (5, 500, 1, "sandwich"),
+    (1000, 500, 1, "sandwich"),
 ]
 
 

@@ -10,6 +10,7 @@ from .api import nlrq as nlrq
 from .distribution import asymmetric_laplace as asymmetric_laplace
 from .exceptions import ApproximationWarning as ApproximationWarning
 from .exceptions import BoundaryWarning as BoundaryWarning
+from .exceptions import CalibrationWarning as CalibrationWarning
 from .exceptions import ConvergenceWarning as ConvergenceWarning
 from .exceptions import DataWarning as DataWarning
 from .exceptions import EstimationError as EstimationError

@@ -48,7 +48,7 @@ def lqmm(
     formula: str, data: object = None, *, group: object = None, random: str = "~1",
     covariance: str = "pdDiag", nK: int = 7, type: str = "normal", rule: int = 1,
     tau: float | Quantiles = 0.5, method: str | None = None, weights: object = None, subset: object = None,
-    missing: str = "drop", start: object = None, control: object = None,
+    missing: str = "drop", start: object = None, control: object = None, predictor: str = "blp",
 ) -> LQMMResults | QuantileProcess[LQMMResults]:
     """Fit a linear quantile mixed model (Geraci and Bottai 2014).
 
@@ -83,6 +83,9 @@ def lqmm(
         Any of "params", "cov_re" (or "theta_z") and "scale"; coefficients by label; or an earlier fit.
     control : dict, LQMMControl or ExactControl, optional
         Options of the search.
+    predictor : {"blp", "conditional"}
+        The random effects in level-1 predictions and residuals: R's best linear predictor, or their mean
+        given the group's rows, which suits skewed errors. The estimates do not depend on it.
 
     Returns
     -------
@@ -95,7 +98,7 @@ def lqmm(
         formula, data, group=group, random=random, covariance=covariance, nK=nK, type=type, rule=rule,
         weights=weights, subset=subset, missing=missing,
     )
-    return model.fit(tau, method=method, start=start, control=control)
+    return model.fit(tau, method=method, start=start, control=control, predictor=predictor)
 
 
 @overload

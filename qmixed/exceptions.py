@@ -39,12 +39,16 @@ class ApproximationWarning(QMixedWarning):
     """A numerical approximation, such as a fixed quadrature grid, does not suit the data."""
 
 
+class CalibrationWarning(QMixedWarning):
+    """The fitted quantiles do not divide the data as they should, or the method is biased on such data."""
+
+
 class DataWarning(QMixedWarning):
     """Rows were dropped, or the data look other than intended."""
 
 
 class TiesWarning(QMixedWarning):
-    """The quantile sits on a point mass of the response."""
+    """The fit has collapsed on tied values of the response."""
 
 
 class InferenceWarning(QMixedWarning):

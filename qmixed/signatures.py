@@ -40,7 +40,11 @@ class LQMOptions(DataOptions, MethodOptions, total=False):
     pass
 
 
-class LQMMOptions(LQMOptions, total=False):
+class LQMMFitOptions(MethodOptions, total=False):
+    predictor: str
+
+
+class LQMMOptions(DataOptions, LQMMFitOptions, total=False):
     random: str
     covariance: str
     nK: int

@@ -23,7 +23,8 @@ def test_recorded_fits_agree_up_to_the_noise_of_jittering(case):
         (fit.params.rename(r_name) - expected).abs()[expected.index] / case["se"], 0.1
     )
     # A few copies with a nearly singular D move R's own standard errors by this much from seed to seed.
-    np.testing.assert_allclose(fit.bse.rename(r_name)[expected.index], case["se"], rtol=0.15)
+    published = fit.with_inference("sandwich").bse
+    np.testing.assert_allclose(published.rename(r_name)[expected.index], case["se"], rtol=0.15)
 
 
 @pytest.mark.parametrize("tau", [0.25, 0.5, 0.9])
@@ -90,9 +91,28 @@ def test_differences_between_quantiles_agree_with_the_bootstrap():
     np.testing.assert_allclose(analytic, resampled, rtol=0.25)
 
 
-def test_large_counts_warn_about_the_analytic_errors():
+def test_large_counts_warn_about_the_published_errors():
     with pytest.warns(qm.InferenceWarning, match="equal their fitted quantile"):
-        qm.lqm_counts("y ~ x", poisson_counts(6, 200, (400, 500))).summary()
+        qm.lqm_counts("y ~ x", poisson_counts(6, 200, (400, 500))).with_inference("sandwich").summary()
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.5])
+@pytest.mark.parametrize("mean", [50, 1000, 10**6])
+def test_default_errors_of_large_counts_match_the_normal_limit(mean, tau):
+    fit = qm.lqm_counts("y ~ 0 + C(x)", poisson_counts(6, 4000, (mean, mean)), tau=tau, M=2, method="exact")
+    quantile = poisson.ppf(tau, mean)
+    expected = np.sqrt(tau * (1 - tau) / 2000) / (poisson.pmf(quantile, mean) * quantile)
+    np.testing.assert_allclose(fit.bse, expected, rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
+def test_default_errors_hardly_depend_on_the_seed_in_a_level_of_mostly_zeros():
+    data = poisson_counts(10, 200, (0.4, 12)).assign(id=np.arange(200) // 4)
+    errors = [
+        qm.lqm_counts("y ~ x", data, group="id", tau=0.3, M=20, seed=seed, method="exact").bse
+        for seed in range(3)
+    ]
+    np.testing.assert_array_less(np.max(errors, axis=0), 1.3 * np.min(errors, axis=0))
 
 
 @pytest.mark.parametrize(("value", "cause"), [(-1, "negative"), (2.5, "fractional")])

@@ -7,14 +7,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed import laplace
-from qmixed.estimators import checks
+from qmixed.estimators import calibration, checks, small_samples, spread, ties
+from qmixed.estimators.calibration import FittedRows
 from qmixed.estimators.model import Facts, Model
 from qmixed.exceptions import UnavailableError
 from qmixed.inference.parallel import THREADED_ROWS, leaves_process, run_tasks
 from qmixed.inference.resampling import BootstrapOptions, Refitter, SeparateRefitter, resample
-from qmixed.inference.uncertainty import Linearised, Resampled, influence_products
+from qmixed.inference.uncertainty import Linearised, Resampled, Uncertainty, influence_products
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, IntArray, Note, Sample, Solver
 from qmixed.solvers.normal.one_factor import best_linear_predictor
+
+
+def laplace_predictor(sample: Sample, residuals: FloatArray, estimate: Estimate) -> Effects:
+    """Return the best linear predictor from level-0 `residuals`, for asymmetric Laplace errors."""
+    mean, variance = (
+        moment(estimate.scale, estimate.tau) for moment in (laplace.error_mean, laplace.error_variance)
+    )
+    return best_linear_predictor(sample, sample.Z, residuals - mean, estimate.cov_re, variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +63,53 @@ class Estimator(ABC):
 
     def notes(self, estimate: Estimate) -> list[Note]:
         """Return the warnings and remarks on a fit. Bootstrap replicates skip this."""
-        model, notes = self.model, list(estimate.notes)
-        if not estimate.optimizer.converged:
-            notes.append(
-                Note(f"The fit did not converge. {estimate.optimizer.message}", "ConvergenceWarning")
-            )
+        model, notes = self.model, checks.search_notes(estimate)
         if model.effect_names:
             negligible = self.negligible_variances(estimate)
             notes += checks.boundary_notes(estimate, model.effect_names, negligible)
             notes += checks.small_group_notes(model.random_terms, estimate, negligible)
-        return notes + ([] if model.discrete else checks.point_mass_notes(model.sample.y, estimate.tau))
+        return notes + self.tie_notes(estimate) + self.calibration_notes(estimate)
+
+    def fitted_rows(self, estimate: Estimate) -> FittedRows:
+        """Return the rows on which the fit is checked, with their level-1 quantiles."""
+        model, terms = self.model, self.model.random_terms
+        means = [effects.mean for effects in self.effects(estimate)] if terms else []
+        by_row = [mean[term.codes] for mean, term in zip(means, terms, strict=True)]
+        fitted = (
+            self.fitted(estimate, np.hstack(by_row))
+            if terms
+            else model._predict(estimate, model.sample.rows, None)
+        )
+        n_unknowns = len(estimate.params) + sum(mean.size for mean in means)
+        return FittedRows(model.sample, model._to_response(fitted, estimate), estimate.tau, n_unknowns)
+
+    def tie_notes(self, estimate: Estimate) -> list[Note]:
+        """Warn if the fit has collapsed on tied values."""
+        if self.model.discrete:
+            return []
+        return ties.tie_notes(self.model.sample.y, estimate.tau, lambda: self.fitted_rows(estimate))
+
+    def calibration_notes(self, estimate: Estimate) -> list[Note]:
+        """Warn if the level-1 quantiles do not divide the rows as they should."""
+        rows = self.fitted_rows(estimate)
+        return calibration.calibration_notes(rows, lambda: self.calibration_remedy(estimate, rows.sample))
+
+    def calibration_remedy(self, estimate: Estimate, sample: Sample) -> str:
+        """Name the likely cure for a fit that is not calibrated on the rows of `sample`."""
+        if self.model.discrete:
+            return "Look for a missing term with plot_share_below()."
+        transform = "the logarithm" if sample.y.min() > 0 else "the square root"
+        advice = f"a transform of the response, such as {transform}"
+        if growth := spread.growth_with_level(sample, self.level_0_residuals(estimate, sample)):
+            return (
+                f"The spread in the highest third of the groups is {growth:.1f} times that in the lowest: "
+                f"fit {advice}."
+            )
+        return f"Look for a missing term with plot_share_below(), or try {advice}."
+
+    def level_0_residuals(self, estimate: Estimate, sample: Sample) -> FloatArray:
+        """Return the response of `sample` less its quantile without random effects."""
+        return sample.y - self.model._to_response(self.model._predict(estimate, sample.rows, None), estimate)
 
     def negligible_variances(self, estimate: Estimate) -> FloatArray:
         """Return, per effect, the variance at which it moves the response by 1% of the error's spread."""
@@ -74,12 +120,8 @@ class Estimator(ABC):
 
     def effects(self, estimate: Estimate) -> list[Effects]:
         """Predict the random effects: by default, the best linear predictor for one factor."""
-        sample, scale, tau = self.model.sample, estimate.scale, estimate.tau
-        residuals = (
-            sample.y - self.model._predict(estimate, sample.rows, None) - laplace.error_mean(scale, tau)
-        )
-        error_variance = laplace.error_variance(scale, tau)
-        return [best_linear_predictor(sample, sample.Z, residuals, estimate.cov_re, error_variance)]
+        sample = self.model.sample
+        return [laplace_predictor(sample, self.level_0_residuals(estimate, sample), estimate)]
 
     def effects_of_draw(self, draw: Estimate, estimate: Estimate) -> list[FloatArray]:
         """Predict the effects of all levels at a replicate, or at a slightly moved copy, of `estimate`."""
@@ -117,6 +159,22 @@ class Estimator(ABC):
     def covariances(self, cov_type: str, estimates: Sequence[Estimate]) -> list[AnalyticCovariance]:
         """Compute a `cov_type` that does not resample."""
         raise UnavailableError(f"This model has no {cov_type!r} standard errors.")
+
+    def error_notes(self, estimate: Estimate, found: Uncertainty) -> list[Note]:
+        """Return the warnings on the standard errors `found`, of whatever kind."""
+        model, sample, tau = self.model, self.model.sample, estimate.tau
+        if not small_samples.shortage(model, tau):
+            return []
+        fixed = model._predict(estimate, sample.rows, None)
+        if not np.array_equal(fixed, model._to_response(fixed, estimate)):  # The check needs additive errors.
+            return []
+        return small_samples.error_notes(
+            model, *self.tangents(estimate), sample.y - fixed, tau, found.cov_params()
+        )
+
+    def tangents(self, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
+        """Return the derivatives of each row's prediction in the coefficients and in the effects."""
+        return self.model.sample.X, self.model.sample.Z
 
     def joint_covariance(self, cov_type: str, parts: Sequence[Linearised]) -> FloatArray:
         """Return the covariance of the stacked coefficients of the quantiles of `parts`."""

@@ -1,4 +1,4 @@
-"""Checks of estimates that all methods share."""
+"""Checks of the search and of the fitted variances that all methods share."""
 
 from collections.abc import Sequence
 
@@ -9,24 +9,14 @@ from qmixed.design.columns import listing
 from qmixed.estimators.model import RandomTerm
 from qmixed.records import Estimate, FloatArray, Note
 
-_POINT_MASS = 0.15
 # In multiples of a negligible variance: a thousand times that of the errors.
 _OVERWHELMING = 1e7
 
 
-def point_mass_notes(y: FloatArray, tau: float) -> list[Note]:
-    """Warn when the response's own tau-quantile is a value that many rows share."""
-    rank = min(int(tau * len(y)), len(y) - 1)
-    value = np.partition(y, rank)[rank]
-    count = np.count_nonzero(y == value)
-    if count < max(_POINT_MASS * len(y), 10):
-        return []
-    message = (
-        f"The quantile sits on a point mass: {count / len(y):.0%} of the responses are tied at {value:g}. "
-        "The scale and the standard errors can collapse. Choose a quantile beyond the ties or, for counts, "
-        "use lqm_counts."
-    )
-    return [Note(message, "TiesWarning")]
+def search_notes(estimate: Estimate) -> list[Note]:
+    """Return the solver's own notes, and a warning if it did not converge."""
+    unconverged = Note(f"The fit did not converge. {estimate.optimizer.message}", "ConvergenceWarning")
+    return [*estimate.notes, *[unconverged] * (not estimate.optimizer.converged)]
 
 
 def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatArray) -> list[Note]:
@@ -35,7 +25,8 @@ def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatAr
     notes = []
     if vanished.any():
         message = f"The variance of the random {listing(np.array(names)[vanished])} is estimated at zero."
-        notes.append(Note(f"{message} The fit is that of the model without it.", "BoundaryWarning"))
+        remark = "It adds nothing to the fitted quantiles, and can be left out of the model."
+        notes.append(Note(f"{message} {remark}", "BoundaryWarning"))
     tight = (
         (np.abs(np.tril(covariance.correlation(estimate.cov_re), -1)) > 0.999)
         & ~vanished

@@ -8,7 +8,7 @@ import numpy as np
 from qmixed.design.columns import listing
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
-from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
+from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Sample, saveable
 from qmixed.solvers.panel.solver import GLQMMSolver, PanelExtra
 
 # In multiples of the median effect.
@@ -68,6 +68,14 @@ class PanelEstimator(SeparateEstimator):
             "responses, and compare the fit without it."
         )
         return [Note(message, "DataWarning")]
+
+    def calibration_remedy(self, estimate: Estimate, sample: Sample) -> str:
+        if self.solver.correlation == "independence":
+            return super().calibration_remedy(estimate, sample)
+        return (
+            "A working correlation can cause this where the formula misses a pattern over the visits: refit "
+            'with correlation="independence", or add that pattern.'
+        )
 
     def negligible_variances(self, estimate: Estimate[PanelExtra]) -> FloatArray:
         return np.zeros(1)  # The mean step reaches the boundary exactly.

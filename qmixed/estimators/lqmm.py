@@ -1,36 +1,98 @@
 """The estimators of the linear quantile mixed model."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from qmixed import quadrature
-from qmixed.estimators.base import SeparateEstimator
+from qmixed.design.columns import listing
+from qmixed.estimators import absorbed_errors, against_exact, calibration, checks, spread, ties
+from qmixed.estimators.base import SeparateEstimator, laplace_predictor
+from qmixed.estimators.calibration import FittedRows
 from qmixed.estimators.model import Facts
+from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.exact_covariance import exact_sandwich
-from qmixed.records import AnalyticCovariance, Effects, Estimate, Note, saveable
+from qmixed.inference.uncertainty import Uncertainty
+from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Sample, saveable
 from qmixed.solvers.exact.likelihood import conditional_effects
-from qmixed.solvers.exact.solver import ExactSolver
-from qmixed.solvers.grid.check import grid_failure_notes
-from qmixed.solvers.grid.solver import NODE_VARIANCE, GridReplicates, GridSolver
+from qmixed.solvers.exact.solver import ExactControl, ExactSolver
+from qmixed.solvers.grid.solver import GridExtra, GridReplicates, GridSolver
 
 METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
+PREDICTORS = ("blp", "conditional")
+# The best linear predictor takes the errors' mean from the asymmetric Laplace distribution. Errors of another
+# shape move the share below it by up to this much, while the coefficients are right.
+_MARGIN_OF_BLP = 0.12
+# A check needs the exact estimate only to a small part of a standard error.
+_CHECKING = ExactControl(tol=1e-6, max_iter=500, max_nodes=300)
 
 
 @dataclass(frozen=True, eq=False)
 class LQMMEstimator(SeparateEstimator):
-    """What the methods share."""
+    """What the methods share. `predictor` names the effects that level-1 predictions use."""
 
     solver: GridSolver | ExactSolver
+    predictor: str = "blp"
 
     @property
     def effect_distribution(self) -> str:
         return self.solver.effect_law
 
-    def conditional_effects(self, estimate: Estimate) -> Effects:
-        """Return the mean and the covariance of each group's effects, given its rows."""
-        return conditional_effects(self.model.sample, estimate, effect_law=self.solver.effect_law)
+    def describe(self) -> Facts:
+        return [("Level 1", "conditional means of the effects")] * (self.predictor == "conditional")
+
+    def effects(self, estimate: Estimate) -> list[Effects]:
+        return [self.predicted_effects(self.predictor, estimate, self.model.sample)]
+
+    def predicted_effects(self, kind: str, estimate: Estimate, sample: Sample) -> Effects:
+        """Return the best linear predictor of each group's effects, or their mean given its rows."""
+        if kind == "conditional":
+            return conditional_effects(sample, estimate, effect_law=self.solver.effect_law)
+        return laplace_predictor(sample, self.level_0_residuals(estimate, sample), estimate)
+
+    @cached_property
+    def _checked(self) -> Sample:
+        return calibration.some_groups(self.model.sample)
+
+    def fitted_rows(self, estimate: Estimate, kind: str | None = None) -> FittedRows:
+        sample = self._checked
+        means = self.predicted_effects(kind or self.predictor, estimate, sample).mean
+        fitted = self.model._predict(estimate, sample.rows, means[sample.group_codes])
+        return FittedRows(sample, fitted, estimate.tau, len(estimate.params) + means.size)
+
+    def tie_notes(self, estimate: Estimate) -> list[Note]:
+        # The likelihood sees ties through the conditional effects, whichever the predictions use.
+        return ties.tie_notes(
+            self._checked.y, estimate.tau, lambda: self.fitted_rows(estimate, "conditional")
+        )
+
+    def calibration_notes(self, estimate: Estimate) -> list[Note]:
+        residuals = self.level_0_residuals(estimate, self._checked)
+        return [
+            *self._share_notes(estimate, residuals),
+            *absorbed_errors.outlier_notes(self._checked, residuals, estimate),
+            *absorbed_errors.bias_notes(self._checked, residuals, estimate, self.model.param_names),
+        ]
+
+    def _share_notes(self, estimate: Estimate, residuals: FloatArray) -> list[Note]:
+        """Check the rows; a modest miss that is the best linear predictor's alone gets only a remark."""
+        notes = super().calibration_notes(estimate)
+        if not notes or self.predictor == "conditional":
+            return notes
+        rows = self.fitted_rows(estimate)
+        if not calibration.share_miss(rows) or calibration.share_miss(
+            self.fitted_rows(estimate, "conditional")
+        ):
+            return notes
+        serious = (
+            calibration.share_miss(rows, _MARGIN_OF_BLP)
+            or calibration.range_miss(rows)
+            or spread.growth_with_level(rows.sample, residuals)
+        )
+        cure = 'With predictor="conditional" the share is right.'
+        return [Note(f"{notes[0].message} {cure}", notes[0].category if serious else None)]
 
 
 @saveable
@@ -42,18 +104,69 @@ class GridEstimator(LQMMEstimator):
 
     def describe(self) -> Facts:
         method = self.solver.method
-        return [("Method", f"{method}, {METHODS[method]} on a {self.likelihood_kind}")]
+        return [("Method", f"{method}, {METHODS[method]} on a {self.likelihood_kind}"), *super().describe()]
 
     @property
     def likelihood_kind(self) -> str:
         return f"grid with nK={self.solver.model.points}, rule {self.solver.model.rule}"
 
-    def notes(self, estimate: Estimate) -> list[Note]:
-        grid, model = self.solver.model, self.model
-        nodes = quadrature.grid(1, grid.points, grid.effect_law, grid.rule).nodes
-        standardised = nodes / np.sqrt(NODE_VARIANCE[grid.effect_law])
-        failures = grid_failure_notes(model.sample, estimate, standardised, model.effect_names)
-        return [*super().notes(estimate), *failures]
+    def _exact(self, tau: float) -> tuple[Estimate, FloatArray]:
+        """Return the maximum of the true likelihood, with its covariance."""
+        grid, sample = self.solver.model, self.model.sample
+        exact = ExactSolver(grid.structure, grid.effect_law, _CHECKING, {})(sample, tau)
+        return exact, exact_sandwich(sample, exact, structure=grid.structure, effect_law=grid.effect_law).cov
+
+    def notes(self, estimate: Estimate[GridExtra]) -> list[Note]:
+        model, method = self.model, self.solver.method
+        try:
+            exact, cov = self._exact(estimate.tau)
+        except (EstimationError, InputError) as error:
+            message = f'Method {method!r} could not be checked against method="exact", which fails: {error}'
+            return [*super().notes(estimate), Note(message, "ApproximationWarning")]
+        gap = against_exact.coefficient_gap(model, estimate.params, exact.params, cov)
+        misses = [gap.description] * (gap.size > against_exact.FAR)
+        if deviation := against_exact.deviation_gap(model.sample, model.effect_names, estimate, exact):
+            misses.append(deviation)
+        if not misses:
+            return super().notes(estimate)
+        message = (
+            f"Method {method!r} has missed the maximum of the likelihood: {'; and '.join(misses)}."
+            f'{self._unmoved(estimate)} Refit with method="exact".'
+        )
+        # A failed fit says nothing of the data, so what concerns them is read from the exact one.
+        residuals = self.level_0_residuals(exact, self._checked)
+        return [
+            Note(message, "ApproximationWarning"),
+            *checks.search_notes(estimate),
+            *checks.small_group_notes(model.random_terms, estimate, self.negligible_variances(estimate)),
+            *self.tie_notes(exact),
+            *absorbed_errors.bias_notes(self._checked, residuals, exact, model.param_names),
+        ]
+
+    def _unmoved(self, estimate: Estimate[GridExtra]) -> str:
+        """Say which standard deviations are still where the search began."""
+        names = np.array(self.model.effect_names)
+        start = np.diag(self.solver.model.cov_re(estimate.optimizer.start["theta_z"], len(names)))
+        stayed = np.abs(np.diag(estimate.cov_re) - start) < 0.2 * start
+        if not stayed.any():
+            return ""
+        return (
+            f" The standard deviation of the random {listing(names[stayed])} has hardly left its start, "
+            f"{start[stayed][0] ** 0.5:.3g}."
+        )
+
+    def error_notes(self, estimate: Estimate, found: Uncertainty) -> list[Note]:
+        # Replicates can stay at their start, or scatter with the search.
+        if found.df >= against_exact.LEAST_REPLICATES:
+            with suppress(EstimationError, InputError):  # The fit has said so.
+                exact = self._exact(estimate.tau)[1]
+                if miss := against_exact.error_gap(self.model.param_names, found.cov_params(), exact):
+                    message = (
+                        f"The standard errors of method {self.solver.method!r} are unreliable: {miss}. "
+                        'Refit with method="exact".'
+                    )
+                    return [Note(message, "InferenceWarning")]
+        return super().error_notes(estimate, found)
 
     def replicate_solver(self, estimate: Estimate) -> GridReplicates:
         return GridReplicates(self.solver, self.model.sample)
@@ -67,7 +180,7 @@ class ExactEstimator(LQMMEstimator):
     solver: ExactSolver
 
     def describe(self) -> Facts:
-        return [("Method", f"exact, {METHODS['exact']}")]
+        return [("Method", f"exact, {METHODS['exact']}"), *super().describe()]
 
     @property
     def cov_types(self) -> tuple[str, ...]:

@@ -47,6 +47,9 @@ class CurveEstimator(SeparateEstimator):
             notes.append(Note(message, "ConvergenceWarning"))
         return notes
 
+    def tangents(self, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
+        return self.model._mixed_curve.jacobians(self.model.sample.rows, estimate.params)
+
 
 @saveable
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The covariance of the average-jittering estimator for counts."""
+"""The covariances of the average-jittering estimator for counts."""
 
 from __future__ import annotations
 
@@ -7,13 +7,61 @@ import numpy as np
 from qmixed import threads
 from qmixed.covariance import symmetric_root
 from qmixed.exceptions import EstimationError
-from qmixed.inference.lqm_covariance import ScoreDesign
+from qmixed.inference.lqm_covariance import ScoreDesign, density_bandwidth
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
 from qmixed.solvers.independent.jittering import Jitter, canonical_order
 from qmixed.solvers.poisson import row_offsets
 
 # With fewer rows than this behind the density, intervals cover far less than they claim.
 _ROWS_PER_COEFFICIENT = 3
+# The narrowest window, as a share of the quantile, and the halvings that find the width to about 0.1%.
+_NARROWEST, _BISECTIONS = 1e-9, 14
+
+
+def jitter_kernel_sandwich(sample: Sample, estimate: Estimate, jitter: Jitter) -> AnalyticCovariance:
+    """Return a sandwich whose density comes from a window as wide as the sample needs, for any size of count.
+
+    The noise is integrated out: the chance that ``y + noise`` lies below q is ``clip(q - y, 0, 1)``. So the
+    result depends on the seed only through the estimate. The window spans the same share of every row's
+    quantile, and holds the rows that Hall and Sheather's bandwidth asks for, given the clustering.
+    """
+    design, tau = ScoreDesign(sample), estimate.tau
+    n, p = sample.X.shape
+    growth = np.exp(np.clip(sample.X @ estimate.params + row_offsets(sample.rows), -300, 300))
+    excess = tau + growth - sample.y
+    below = np.clip(excess, 0, 1)
+    signs = tau - below
+    design_effect = max((sample.group_sums(signs) ** 2).sum() / max(signs @ signs, 1e-300), 1.0)
+
+    def inside(width: float) -> FloatArray:
+        return np.clip(excess + width * growth, 0, 1) - np.clip(excess - width * growth, 0, 1)
+
+    # The fit is drawn to about p clusters, whose rows say nothing of the density between clusters.
+    n_drawn = min(round(p * design_effect), n // 2)
+    wanted, narrow, width = 2 * n * density_bandwidth(n / design_effect, tau) + n_drawn, _NARROWEST, 1.0
+    for _ in range(_BISECTIONS):
+        middle = np.sqrt(narrow * width)
+        narrow, width = (middle, width) if inside(middle).sum() < wanted else (narrow, middle)
+    mass, basis = inside(width), design.basis.copy()
+    distance = np.abs(excess - 0.5) / growth
+    drawn = np.lexsort((sample.y, *sample.X.T, distance))[:n_drawn]
+    basis[drawn] -= (sample.group_sums(basis) / sample.group_sizes[:, None])[sample.group_codes[drawn]]
+    # One average row in each direction keeps a rare level, with no count in its window, from a density of 0.
+    slope = (basis.T * (design.weights * mass)) @ basis
+    slope += (design.weighted.T * design.leverage) @ design.basis * max(mass.mean(), 1 / n)
+    bread = np.linalg.inv(slope / (2 * width)) @ design.to_params.T
+
+    influence = design.cluster_scores(signs) @ bread
+    cov = influence.T @ influence + _noise_covariance(design, below, bread) / jitter.copies
+    description = ("cluster-robust " if design.clustered else "") + "kernel sandwich for jittered counts"
+    return AnalyticCovariance(
+        cov, design.df, description, _with_covariance(influence, cov), notes=design.notes(tau)
+    )
+
+
+def _noise_covariance(design: ScoreDesign, below: FloatArray, bread: FloatArray) -> FloatArray:
+    """Return what the noise of one copy adds, given each row's chance of lying `below` the fit."""
+    return bread.T @ (design.weighted.T * (below * (1 - below))) @ design.weighted @ bread
 
 
 def smoothed_floor(values: FloatArray, width: float) -> FloatArray:
@@ -55,20 +103,19 @@ def jitter_covariance(
             scores = design.cluster_scores(tau - below) @ bread
         else:
             scores = (design.weighted * (tau - below)[:, None]) @ bread
-        noise_cov = (design.weighted.T * (below * (1 - below))) @ design.weighted / jitter.copies
-        cov += scores.T @ scores + bread.T @ noise_cov @ bread
+        cov += scores.T @ scores + _noise_covariance(design, below, bread) / jitter.copies
         influence += scores
         used += 1
     if used == 0:
         raise EstimationError(
             f"At tau={tau:g} too few counts equal their fitted quantile for Machado and Santos Silva's "
-            "standard errors, as with large counts or rare levels. Use with_inference('bootstrap')."
+            "standard errors, as with large counts or rare levels. Use with_inference('kernel')."
         )
     notes = design.notes(tau)
     if used < 0.9 * jitter.copies or n_near < _ROWS_PER_COEFFICIENT * p * jitter.copies:
         message = (
             "Too few counts equal their fitted quantile, as with large counts or rare levels, so Machado and "
-            "Santos Silva's standard errors are unreliable. Use with_inference('bootstrap')."
+            "Santos Silva's standard errors are unreliable. Use with_inference('kernel')."
         )
         notes += (Note(message, "InferenceWarning"),)
     description = "Machado and Santos Silva's sandwich" + (", cluster-robust" if design.clustered else "")

@@ -73,7 +73,8 @@ def _tail_messages(n: int, tau: float) -> list[str]:
     ]
 
 
-def _bandwidth(n: int, tau: float) -> float:
+def density_bandwidth(n: float, tau: float) -> float:
+    """Return Hall and Sheather's step in tau, shortened to stay between 0 and 1."""
     width = hall_sheather(n, tau)
     while width >= min(tau, 1 - tau):
         width /= 2
@@ -88,7 +89,7 @@ def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> Analyt
     """
     design, tau = ScoreDesign(sample), estimate.tau
     n, p = sample.X.shape
-    width = _bandwidth(n, tau)
+    width = density_bandwidth(n, tau)
     lower, upper = solver(sample, tau - width), solver(sample, tau + width)
     spacing = sample.X @ (upper.params - lower.params)
     # Fits that pass through the same row differ there by rounding alone.
@@ -130,7 +131,7 @@ def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
     spread = deviation if tied else min(deviation, quartile_spread)
     if not spread > 0:
         raise EstimationError("The residuals are all equal, so there are no standard errors.")
-    width, normal = _bandwidth(n, tau), NormalDist()
+    width, normal = density_bandwidth(n, tau), NormalDist()
     bandwidth = spread * (normal.inv_cdf(tau + width) - normal.inv_cdf(tau - width)) / 3
 
     on_plane = np.abs(residuals) <= max(1e-8 * spread, np.partition(np.abs(residuals), p - 1)[p - 1])

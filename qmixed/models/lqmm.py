@@ -13,7 +13,7 @@ from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import is_vector
 from qmixed.design.syntax import split_formula, split_random
-from qmixed.estimators.lqmm import METHODS, ExactEstimator, GridEstimator
+from qmixed.estimators.lqmm import METHODS, PREDICTORS, ExactEstimator, GridEstimator
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
 from qmixed.models import arguments
@@ -21,7 +21,7 @@ from qmixed.models.base import QuantileModel
 from qmixed.records import StartValues, saveable
 from qmixed.results.lqmm import LQMMResults
 from qmixed.results.process import QuantileProcess
-from qmixed.signatures import MethodOptions, Quantiles
+from qmixed.signatures import LQMMFitOptions, Quantiles
 from qmixed.solvers.exact.likelihood import exact_loglike
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
 from qmixed.solvers.grid.control import LQMMControl
@@ -145,9 +145,9 @@ class LQMM(QuantileModel):
         self._attach(formula, draft)
 
     @overload
-    def fit(self, tau: float = 0.5, **options: Unpack[MethodOptions]) -> LQMMResults: ...
+    def fit(self, tau: float = 0.5, **options: Unpack[LQMMFitOptions]) -> LQMMResults: ...
     @overload
-    def fit(self, tau: Quantiles, **options: Unpack[MethodOptions]) -> QuantileProcess[LQMMResults]: ...
+    def fit(self, tau: Quantiles, **options: Unpack[LQMMFitOptions]) -> QuantileProcess[LQMMResults]: ...
     def fit(
         self,
         tau: float | Quantiles = 0.5,
@@ -155,22 +155,24 @@ class LQMM(QuantileModel):
         method: str | None = None,
         start: object = None,
         control: object = None,
+        predictor: str = "blp",
     ) -> LQMMResults | QuantileProcess[LQMMResults]:
         """Fit one quantile, for `LQMMResults`, or several, for a `QuantileProcess`; see `qmixed.lqmm`."""
         default = "exact" if isinstance(control, ExactControl) else "gs"
         method, control = read_method(method, control, METHODS, default)
+        check_choice("predictor", predictor, PREDICTORS)
         grid, values = self._grid, self._read_start(start)
         if method == "exact":
             if "theta_z" in values:
                 values["cov_re"] = grid.cov_re(values.pop("theta_z"), len(self.effect_names))
             exact = ExactSolver(grid.structure, grid.effect_law, read_control(ExactControl, control), values)
-            return self._fit(tau, ExactEstimator(self, exact))
+            return self._fit(tau, ExactEstimator(self, exact, predictor))
         if "cov_re" in values:
             values["theta_z"] = grid.theta_z(values.pop("cov_re"))
         solver = self._grid_solver(
             arguments.read_quantiles(tau), method, values, read_control(LQMMControl, control)
         )
-        return self._fit(tau, GridEstimator(self, solver))
+        return self._fit(tau, GridEstimator(self, solver, predictor))
 
     def _grid_solver(
         self, taus: list[float], method: str, start: StartValues, control: LQMMControl

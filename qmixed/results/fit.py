@@ -176,7 +176,7 @@ class Results(Reportable):
 
         Parameters
         ----------
-        cov_type : {"bootstrap", "blb", "sandwich", "opg", "nid", "conditional"}
+        cov_type : {"bootstrap", "blb", "sandwich", "kernel", "opg", "nid", "conditional"}
             As the model and the method allow.
         **options
             For "bootstrap": `n_boot` (200), `seed`, `n_jobs`. For "blb", the bag of little bootstraps:

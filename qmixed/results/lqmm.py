@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed import laplace, threads
-from qmixed.estimators.lqmm import LQMMEstimator
+from qmixed.estimators.lqmm import PREDICTORS, LQMMEstimator
 from qmixed.exceptions import UnavailableError, check_choice
 from qmixed.records import Effects, FloatArray, saveable
 from qmixed.results.fit import Results
@@ -40,13 +40,13 @@ class LQMMResults(Results):
         return variance / (variance + self.resid_sd**2) if self._has_icc() else np.nan
 
     def _predicted(self, kind: str, factor: str | None) -> Effects:
-        check_choice("kind", kind, ("blp", "conditional"))
+        check_choice("kind", kind, PREDICTORS)
         term, estimator = term_position(self.model, factor), self._fit.estimator
-        if kind == "blp":
-            return self._fit.effects[term]
         assert isinstance(estimator, LQMMEstimator)
+        if kind == estimator.predictor:
+            return self._fit.effects[term]
         with threads.single_threaded_blas:
-            return estimator.conditional_effects(self._estimate)
+            return estimator.predicted_effects(kind, self._estimate, self.model.sample)
 
     def ranef(self, kind: str = "blp", factor: str | None = None) -> pd.DataFrame:  # type: ignore[override]
         """Return the random effects, a row per group.
@@ -54,7 +54,8 @@ class LQMMResults(Results):
         Parameters
         ----------
         kind : {"blp", "conditional"}
-            The best linear predictor, which R gives and predictions use, or the mean given the group's data.
+            The best linear predictor, which R gives, or the mean given the group's data. Predictions use
+            the one that the fit's `predictor` names.
         factor : str, optional
             The grouping factor, of which this model has one.
         """

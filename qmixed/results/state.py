@@ -154,14 +154,15 @@ def compute_uncertainty(fits: Sequence[QuantileFit]) -> None:
     if not waiting:
         return
     estimator, choice, estimates = waiting[0].estimator, waiting[0].choice, [fit.estimate for fit in waiting]
-    found: Sequence[Uncertainty]
+    found: Sequence[Linearised | Resampled]
     with threads.single_threaded_blas:
         if choice.options is None:
             found = list(map(Linearised.of, estimates, estimator.covariances(choice.cov_type, estimates)))
         else:
             found = estimator.replicates(choice.options, estimates)
-    for fit, uncertainty in zip(waiting, found, strict=True):
-        fit.computed = uncertainty
+        for fit, uncertainty in zip(waiting, found, strict=True):
+            remarks = estimator.error_notes(fit.estimate, uncertainty)
+            fit.computed = replace(uncertainty, notes=(*uncertainty.notes, *remarks))
     notes = merge_notes((fit.tau, fit.uncertainty.notes) for fit in waiting)
     if messages := [note.message for note in notes if note.category]:
         warn(" ".join(messages), InferenceWarning)

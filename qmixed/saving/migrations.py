@@ -71,6 +71,7 @@ STEPS: dict[int, list[Step]] = {
         add("LaplaceEstimator", cold_replicates=True),
         add("Design", factors=(), day_columns=()),
         add("Variable", checksum=None, r_operators=False),
+        add("GridEstimator ExactEstimator", predictor="blp"),
     ],
 }
 FORMAT_VERSION = max(STEPS)

@@ -4,9 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from qmixed.laplace import check_loss
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
 from qmixed.solvers.independent.search import LQMControl, gradient_search, laplace_estimate
 from qmixed.solvers.interior_point import solve_quantile_regression
@@ -44,19 +41,3 @@ class LQMSolver:
         weights = sample.row_weights
         found = fit_linear_quantile(sample.X, sample.y, weights, tau, self.control, self.start)
         return laplace_estimate(sample, tau, *found)
-
-
-def distance_from_minimum(
-    X: FloatArray, y: FloatArray, weights: FloatArray, tau: float, params: FloatArray
-) -> float:
-    """Return roughly how many standard errors separate `params` from the minimum of the check loss.
-
-    It is the root of the asymmetric Laplace likelihood ratio. The scale comes from the median loss, which
-    under that law is ``scale * log(2)``, so that outliers cannot hide a poor fit.
-    """
-    losses = check_loss(y - X @ solve_quantile_regression(X, y, tau, weights).params, tau)
-    excess = weights @ (check_loss(y - X @ params, tau) - losses) * weights.sum() / (weights @ weights)
-    scale = np.median(losses) / np.log(2)
-    if scale < 1e-9 * np.abs(y - np.median(y)).mean():
-        scale = max(losses.mean(), 1e-9 * np.abs(y - np.median(y)).mean())
-    return float(np.sqrt(2 * max(excess, 0) / scale))
