@@ -46,6 +46,7 @@ nav:
       - Panel counts: panel-counts.md
   - Using a fit:
       - Data and formulas: inputs.md
+      - Checks of a fit: checks.md
       - Inference: inference.md
       - Prediction and plots: prediction.md
       - Saving: saving.md

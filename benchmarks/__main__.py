@@ -21,7 +21,7 @@ PERFORMANCE, ACCURACY = (
 )
 SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "startup")
 SIZE = ("exact", "additive")
-STUDIES = ("exact", "independent", "nonlinear", "additive", "glqmm")
+STUDIES = ("real_data", "checks", "exact", "independent", "nonlinear", "additive", "glqmm")
 
 
 def _figure(value: float) -> str:
