@@ -16,6 +16,17 @@ PAPER_MODEL = {
 }
 ERRORS = ("normal", "chi-squared", "t, spread by x3", "spread along x2", "spread by group")
 
+ONE_CURVE_FORMULA = "y ~ s(t, bs='cr') + x + z"
+#: Groups, rows in each, and the errors' distribution. With 1 or 40 rows a group their spread varies along t.
+ONE_CURVE_DESIGNS = {
+    "80 x 10": (80, 10, stats.norm()),
+    "15 x 12": (15, 12, stats.norm()),
+    "100 x 4, skewed": (100, 4, stats.expon()),
+    "40 x 10, t, random slope": (40, 10, stats.t(3)),
+    "20 x 40, varying spread": (20, 40, stats.norm()),
+    "300 rows": (300, 1, stats.norm()),
+}
+
 STUDY_MODEL = {
     "formula": "counts ~ s(time, by=day) + s(bmi) + sex + ethnicity + income + reading + transport + cars"
     " + day + season",
@@ -46,6 +57,27 @@ def paper_sample(n_groups: int, size: int, errors: str, seed: int) -> tuple[pd.D
     y = centre + spread * law.rvs(n, random_state=rng)
     frame = pd.DataFrame({"g": g, "x1": x1, "x2": x2, "x3": x3, "x4": x4, "y": y})
     return frame, lambda tau: centre + spread * law.ppf(tau)
+
+
+def one_curve_sample(
+    design: str, seed: int
+) -> tuple[pd.DataFrame, dict[str, str], Callable[[np.ndarray, float], np.ndarray]]:
+    """Return data for `ONE_CURVE_FORMULA`, the arguments of their fit, and the true curve of t at a tau.
+
+    x varies within groups and z between them; both have the coefficient one.
+    """
+    (n_groups, size, errors), rng = ONE_CURVE_DESIGNS[design], np.random.default_rng(seed)
+    g = np.arange(n_groups * size) // size
+    t, x, z, sloped = rng.random(len(g)), 2 * rng.random(len(g)), (g % 3 == 0) * 1.0, "slope" in design
+
+    def spread(t: np.ndarray) -> np.ndarray:
+        return 0.4 + 1.2 * np.sin(np.pi * t) ** 2 if size in (1, 40) else np.ones_like(t)
+
+    effects = (size > 1) * rng.normal(size=n_groups)[g] + sloped * 0.5 * rng.normal(size=n_groups)[g] * x
+    y = np.sin(6 * t) + x + z + effects + spread(t) * errors.rvs(len(g), random_state=rng)
+    options = {"group": "g", "random": "~x" if sloped else "~1"} if size > 1 else {}
+    frame = pd.DataFrame({"y": y, "t": t, "x": x, "z": z, "g": g})
+    return frame, options, lambda t, tau: np.sin(6 * t) + spread(t) * errors.ppf(tau)
 
 
 def study_sample(n_children: int = STUDY_CHILDREN, seed: int = 0) -> tuple[pd.DataFrame, Truth]:

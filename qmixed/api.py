@@ -265,6 +265,8 @@ def aqmm(
     formula : str
         Linear terms and smooths written as in mgcv:
         ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) + sex"``.
+    group : str or array, optional
+        Without it the rows are independent.
     knots : dict, optional
         Knots by covariate.
     method : {"laplace", "twostep"}

@@ -279,12 +279,13 @@ class AnalyticCovariance:
     ----------
     cov : ndarray, shape (k, k)
         Of `params` alone, or of `params`, then ``cov_re[np.tril_indices(q)]``, then `scale` if there is one.
+        Or of `params`, then the array of the estimate's `extra` that `extra_field` names.
     df : float or ndarray, shape (p,)
         Degrees of freedom of the t distribution, for all coefficients or for each; ``inf`` for the normal.
     description : str
         How the errors were obtained, for the summary.
     influence : ndarray, shape (m, k), or None
-        Each group's contribution, with ``influence.T @ influence`` equal to `cov`. Its products between
+        Each group's contribution, whose cross products give `cov`, or its first rows. Its products between
         two quantiles give their joint covariance, unless the estimator has another way.
     sign_scores : bool
         Whether those products still lack the factor ``(min(a, b) - a b) / sqrt(a (1 - a) b (1 - b))``,
@@ -298,6 +299,7 @@ class AnalyticCovariance:
     influence: FloatArray | None = None
     sign_scores: bool = False
     notes: tuple[Note, ...] = ()
+    extra_field: str | None = None
 
 
 #: Fits one quantile to a sample. It is sent to worker processes, so it must pickle and hold no rows.

@@ -13,7 +13,7 @@ from qmixed.design.smooths import layout_of
 from qmixed.kernels.additive import best_step
 from qmixed.solvers.additive.modes import Smoothing, find_modes
 from qmixed.solvers.additive.problem import quantiles
-from qmixed.solvers.additive.solver import fit_laplace, fit_twostep
+from qmixed.solvers.additive.solver import AdditiveSolver
 from qmixed.solvers.normal.equations import Problem, Variances
 from qmixed.solvers.normal.search import fit_normal, solve_normal
 from qmixed.solvers.normal.terms import Term
@@ -111,17 +111,15 @@ def test_weighted_quantiles_are_those_of_the_repeated_values(seed, level):
     assert quantiles(values, counts.astype(float), [level])[0] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("fit", [fit_laplace, fit_twostep])
+@pytest.mark.parametrize("method", ["laplace", "twostep"])
 @pytest.mark.parametrize("tau", [0.5, 0.85])
-def test_a_weight_of_two_is_a_repeated_group(fit, tau):
+def test_a_weight_of_two_is_a_repeated_group(method, tau):
     data = paper_sample(25, 16, "spread by group", 1)[0]
     model = qm.AQMM.from_formula("y ~ s(x1) + s(x2) + x3 + x4", data, group="g", random="~x4")
     counts = np.random.default_rng(0).multinomial(25, np.ones(25) / 25)
     repeated = model.sample.take_groups(np.repeat(np.arange(25), counts))
-    weighted, copied = (
-        fit(sample, tau, layout=layout_of(model.smooths), structure="pdSymm")
-        for sample in (model.sample.resampled(counts), repeated)
-    )
+    solver = AdditiveSolver(method, layout_of(model.smooths), "pdSymm", "normal", qm.AQMMControl())
+    weighted, copied = solver(model.sample.resampled(counts), tau), solver(repeated, tau)
     np.testing.assert_allclose(weighted.params, copied.params, atol=1e-6)
     np.testing.assert_allclose(weighted.cov_re, copied.cov_re, atol=1e-6)
     np.testing.assert_allclose(weighted.extra.smooth_edf, copied.extra.smooth_edf, atol=1e-5)

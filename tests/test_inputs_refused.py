@@ -88,6 +88,8 @@ def test_bad_input_names_its_cause(case, name):
     ],
 )
 def test_bad_groups(case, options, message):
+    if options.get("group", "") is None and case.name.startswith("aqmm"):
+        options = options | {"random": "~x"}  # With no random term it fits independent rows.
     with pytest.raises(qm.InputError, match=message):
         case.fit(**options)
 

@@ -1,11 +1,13 @@
 """The estimator of the additive quantile mixed model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from qmixed.control import idle_option_notes
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
-from qmixed.records import Effects, Estimate, FloatArray, Note, saveable
+from qmixed.inference.additive_covariance import additive_sandwich
+from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.additive.solver import AdditiveExtra, AdditiveSolver
 from qmixed.solvers.normal.one_factor import best_linear_predictor
 
@@ -42,6 +44,19 @@ class AdditiveEstimator(SeparateEstimator):
         gap = model._predict(estimate, sample.rows, None) - model._predict(draw, sample.rows, None)
         move = best_linear_predictor(sample, sample.Z, gap, estimate.cov_re, estimate.extra.error_variance)
         return [self.effects(estimate)[0].mean + move.mean]
+
+    @property
+    def cov_types(self) -> tuple[str, ...]:
+        return ("sandwich", "bootstrap", "blb")
+
+    @property
+    def bootstraps_on_demand(self) -> bool:
+        return True
+
+    def covariances(self, cov_type: str, estimates: Sequence[Estimate]) -> list[AnalyticCovariance]:
+        # The stages hold several copies of the rows, so they are found again and not kept with the fit.
+        sample = self.model.sample
+        return [additive_sandwich(sample, self.solver.stages(sample, estimate.tau)) for estimate in estimates]
 
     def replicate_solver(self, estimate: Estimate) -> AdditiveSolver:
         return replace(self.solver, keep_effects=False)

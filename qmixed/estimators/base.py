@@ -156,6 +156,11 @@ class Estimator(ABC):
         """The kinds of standard error, the default first."""
         return ("bootstrap", "blb")
 
+    @property
+    def bootstraps_on_demand(self) -> bool:
+        """Whether percentile intervals, and those of variances, bootstrap if the errors did not."""
+        return False
+
     def covariances(self, cov_type: str, estimates: Sequence[Estimate]) -> list[AnalyticCovariance]:
         """Compute a `cov_type` that does not resample."""
         raise UnavailableError(f"This model has no {cov_type!r} standard errors.")

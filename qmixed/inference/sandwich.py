@@ -116,12 +116,12 @@ def positive_inverse(curvature: FloatArray) -> FloatArray:
     return (vectors / np.maximum(np.abs(values), 1e-6)) @ vectors.T
 
 
-def cluster_notes(weights: FloatArray, leverage: float) -> tuple[Note, ...]:
+def cluster_notes(weights: FloatArray, leverage: float, unit: str = "group") -> tuple[Note, ...]:
     """Remark on few clusters, given their `weights`, (m,), and warn of one with all the `leverage`."""
     notes = []
     effective = round(weights.sum() ** 2 / (weights @ weights))  # Kish's effective sample size
     if effective < FEW_CLUSTERS:
-        groups = "groups" if effective == len(weights) else "effective groups, given the weights"
+        groups = f"{unit}s" if effective == len(weights) else f"effective {unit}s, given the weights"
         notes.append(
             Note(
                 f"With only {effective} {groups}, sandwich intervals can be too narrow "
@@ -131,8 +131,8 @@ def cluster_notes(weights: FloatArray, leverage: float) -> tuple[Note, ...]:
     if leverage > MOST_LEVERAGE:
         notes.append(
             Note(
-                "One group alone determines a combination of the fixed effects, as when a factor level "
-                "occurs in no other group. The standard errors miss the variation between groups in that "
+                f"One {unit} alone determines a combination of the fixed effects, as when a factor level "
+                f"occurs in no other {unit}. The standard errors miss the variation between {unit}s in that "
                 "combination.",
                 "InferenceWarning",
             )

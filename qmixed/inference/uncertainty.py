@@ -130,6 +130,9 @@ class Linearised(Uncertainty):
         estimate, p = self.estimate, len(self.estimate.params)
         if len(step) == p:
             return replace(estimate, params=estimate.params + step)
+        if name := self.analytic.extra_field:
+            extra = replace(estimate.extra, **{name: getattr(estimate.extra, name) + step[p:]})
+            return replace(estimate, params=estimate.params + step[:p], extra=extra)
         lower = np.zeros_like(estimate.cov_re)
         lower[np.tril_indices(len(lower))] = step[p : p + len(lower) * (len(lower) + 1) // 2]
         cov_re = estimate.cov_re + lower + np.tril(lower, -1).T
@@ -158,7 +161,7 @@ class Linearised(Uncertainty):
             return np.where(total > 0, total / weighted, self.df)
 
     def covers_variances(self) -> bool:
-        return len(self.analytic.cov) > len(self.estimate.params)
+        return len(self.analytic.cov) > len(self.estimate.params) and not self.analytic.extra_field
 
 
 def joint_replicates(parts: Sequence[Resampled]) -> Resampled:

@@ -41,7 +41,8 @@ class AQMM(QuantileModel):
     endog : array, shape (n,)
     exog : array, shape (n, p)
         The linear terms. No intercept is added.
-    groups : array, shape (n,)
+    groups : array, shape (n,), optional
+        Without them the rows are independent.
     exog_re : array, shape (n, q), optional
         By default a random intercept.
     exog_smooth : array, shape (n, s), optional
@@ -69,7 +70,7 @@ class AQMM(QuantileModel):
         self,
         endog: Any,
         exog: Any,
-        groups: Any,
+        groups: Any = None,
         exog_re: Any = None,
         *,
         exog_smooth: Any = None,
@@ -122,10 +123,11 @@ class AQMM(QuantileModel):
         response, terms = split_formula(formula)
         linear, smooth_terms = split_smooths(terms, knots)
         self.random, group = split_random(random, group)
+        independent = group is None and self.random.strip() == "1"
         draft = build_design(
             data,
             response,
-            {"fixed": linear, "random": self.random},
+            {"fixed": linear} | ({} if independent else {"random": self.random}),
             expressions=expressions_of(smooth_terms),
             group=group,
             weights=weights,
@@ -194,7 +196,8 @@ class AQMM(QuantileModel):
         return super()._predict(estimate, rows, effects) + curves
 
     def _describe(self) -> Facts:
-        return [*super()._describe(), ("Random", f"~{self.random}, {self.covariance}")]
+        random = f"~{self.random}, {self.covariance}" if self.effect_names else "none: independent rows"
+        return [*super()._describe(), ("Random", random)]
 
 
 def _add_columns(table: dict[Any, Any], values: Any) -> list[str]:

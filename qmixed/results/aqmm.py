@@ -92,7 +92,7 @@ class _Curves(Reportable):
         terms : str or sequence of str, optional
             Labels as in `edf`; ``"s(x):f"`` stands for the curves of all levels of f. By default all.
         alpha : float or None
-            The limits are pointwise, at the level ``1 - alpha``. None leaves out them and their bootstrap.
+            The limits are pointwise, at the level ``1 - alpha``. None leaves them out.
         """
         chosen = _chosen(self._fits[0], terms)
         check_count("n_points", n_points, 2)

@@ -121,12 +121,27 @@ class QuantileFit:
         check_choice("method", method, ("t", "percentile"))
         if method == "t":
             return None
+        if self.resampling is not self:
+            return self.resampling.replicates_for(method)
         if type(self.choice.options) is not BootstrapOptions:
             raise InputError(
                 "Percentile intervals need the bootstrap; call with_inference('bootstrap') first."
             )
         assert isinstance(self.uncertainty, Resampled)
         return self.uncertainty
+
+    @property
+    def resampling(self) -> QuantileFit:
+        """This fit, or its bootstrap if it has a formula's errors and `Estimator.bootstraps_on_demand`."""
+        return (
+            self._bootstrapped
+            if self.choice.options is None and self.estimator.bootstraps_on_demand
+            else self
+        )
+
+    @cached_property
+    def _bootstrapped(self) -> QuantileFit:
+        return self.choosing("bootstrap", {})
 
     @cached_property
     def cov(self) -> FloatArray:

@@ -18,6 +18,7 @@ def variance_components(fit: QuantileFit, alpha: float, method: str) -> pd.DataF
     The t limits are symmetric in the standard deviation, in Fisher's z and in the logarithm of the scale,
     which keeps each within its range.
     """
+    fit = fit.resampling
     replicates, uncertainty, names = fit.replicates_for(method), fit.uncertainty, fit.model.effect_names
     if not uncertainty.covers_variances():
         raise InputError(

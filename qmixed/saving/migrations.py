@@ -72,6 +72,7 @@ STEPS: dict[int, list[Step]] = {
         add("Design", factors=(), day_columns=()),
         add("Variable", checksum=None, r_operators=False),
         add("GridEstimator ExactEstimator", predictor="blp"),
+        add("AnalyticCovariance", extra_field=None),
     ],
 }
 FORMAT_VERSION = max(STEPS)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,6 +25,19 @@ class Path:
     residuals: FloatArray
     omegas: list[float]
     converged: bool
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """The loop for the `slopes`, that for the intercept and the `curves`, and the `coefficients` from both.
+
+    `replaced` is 0 if the slopes are the paper's, and 1 if they are those found together with the modes.
+    """
+
+    slopes: Path
+    curves: Path
+    replaced: float
+    coefficients: FloatArray
 
 
 def shrink_omega(
@@ -90,26 +103,15 @@ def to_check_loss(
     departure: LossFit,
     control: AQMMControl,
     rounds: Rounds,
-) -> tuple[LossFit, list[Path], float]:
+) -> Continuation:
     """Take `departure` to the exact check loss, with the slopes of the linear terms that the paper gives.
 
     The paper finds them while the modes stay at `fixed`, and moves the modes only afterwards. That
     biases a slope whose covariate goes with a change in a curve's shape, however large the sample, so the
     slopes of `departure`, found together with the modes, take over when they clearly differ.
-
-    Returns
-    -------
-    fit : LossFit
-    paths : list of Path
-        The loop for the slopes, and the loop for the intercept and the curves.
-    replaced : float
-        0 if the slopes are the paper's, 1 if they are those of `departure`.
     """
-    problem, smoothing, joint = (
-        data.problem.without_effects(),
-        departure.smoothing,
-        departure.modes.coefficients,
-    )
+    problem, smoothing = data.problem.without_effects(), departure.smoothing
+    joint = departure.modes.coefficients
     roots = departure.working.variances.smooths
     # Like those of `departure`, the coefficients are counted from those of `centre`.
     kept = np.where(problem.penalised > 0, fixed.coefficients, centre.modes.coefficients)
@@ -122,5 +124,4 @@ def to_check_loss(
     last = shrink_omega(
         problem.holding(data.slopes), y, smoothing, np.append(roots, 0), joint, control, rounds
     )
-    modes = departure.modes._replace(coefficients=last.coefficients + held)
-    return replace(departure, modes=modes, residuals=last.residuals), [first, last], replaced
+    return Continuation(first, last, replaced, last.coefficients + held)

@@ -85,9 +85,12 @@ class Standardised:
 
     def coefficients(self, working: FloatArray) -> FloatArray:
         """Return the coefficients of X, then of the splines."""
-        free = len(self.centre)
-        values = self.unit * working
-        values[:free] = self.whitener @ (values[:free] + self.centre)
+        return self.changes(working + np.pad(self.centre / self.unit, (0, len(working) - len(self.centre))))
+
+    def changes(self, working: FloatArray) -> FloatArray:
+        """Return how those move for changes of the working coefficients, shape (P, ...)."""
+        values, free = self.unit * working, len(self.centre)
+        values[:free] = self.whitener @ values[:free]
         return self.reordered(values)
 
     def reordered(self, values: FloatArray) -> FloatArray:

@@ -12,8 +12,8 @@ from qmixed.records import FloatArray, Sample, StartValues
 from qmixed.solvers.additive.modes import interpolates
 from qmixed.solvers.additive.problem import Standardised
 from qmixed.solvers.additive.stages import robust_spread
-from qmixed.solvers.normal.equations import Modes, Variances
-from qmixed.solvers.normal.search import fit_normal
+from qmixed.solvers.normal.equations import Variances
+from qmixed.solvers.normal.search import Solution, fit_normal
 
 STARTS = ("normal", "naive")
 #: One of `STARTS`, or whichever of "params", "cov_re" and "scale" should replace the naive values.
@@ -24,12 +24,12 @@ StartChoice = str | StartValues
 class Start:
     """First `residuals` and `variances`, in working units, and the `record` of them in the data's.
 
-    `modes` are those of the normal model, or None for any other start.
+    `normal` is the normal model, or None for any other start.
     """
 
     residuals: FloatArray
     variances: Variances
-    modes: Modes | None
+    normal: Solution | None
     record: StartValues
 
 
@@ -49,7 +49,7 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
         residuals = data.y - problem.fitted(modes.coefficients, modes.effects)
     else:
         given: StartValues = choice if isinstance(choice, dict) else {}
-        kind, modes = "given" if given else "naive", None
+        kind, normal = "given" if given else "naive", None
         coefficients = data.coefficients(np.zeros(problem.X.shape[1]))
         shift = given.get("params", coefficients[:p]) - coefficients[:p]
         coefficients[:p] += shift
@@ -68,4 +68,4 @@ def find_start(sample: Sample, data: Standardised, choice: StartChoice, spread_w
         "smooth_variances": dispersion * (data.unit * variances.smooths) ** 2,
         "error_variance": dispersion * data.unit**2,
     }
-    return Start(residuals, variances, modes, record)
+    return Start(residuals, variances, normal, record)

@@ -216,6 +216,8 @@ class Equations:
         ``inv(L) F' Z' W X``.
     XVX : ndarray, shape (P, P)
         ``X' inv(V) X``, for the covariance V of ``Z u + e``.
+    information : ndarray, shape (P, P)
+        That about ``c / column_scaling``, with the penalty.
     coefficient_cov : ndarray, shape (P, P)
         Relative covariance of c given the data.
     """
@@ -235,8 +237,8 @@ class Equations:
             self.reduced = self.factor.forward(pattern.multiply(self.scaling.T, self.gram.ZX))
             self._counted = self.reduced.T * problem.effect_copies
             self.XVX = self.gram.XX - self._counted @ self.reduced
-            self._border = self.XVX * both_sides + np.diag(problem.penalised)
-            self._border_factor = cholesky(self._border.copy())
+            self.information = self.XVX * both_sides + np.diag(problem.penalised)
+            self._border_factor = cholesky(self.information.copy())
         except np.linalg.LinAlgError:
             raise EstimationError(
                 "The terms of the model cannot be told apart from each other or from the random effects, "
@@ -257,6 +259,15 @@ class Equations:
         both = np.concatenate((scaled * problem.penalised, spherical * np.sqrt(copies)))
         return Modes(coefficients, effects, both), float(response.yy - copies @ half**2 - XVy @ coefficients)
 
+    def solve_many(self, Xy: FloatArray, Zy: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return c, shape (P, k), and u, shape (N, k), for the cross products with k responses."""
+        pattern = self.problem.pattern
+        half = self.factor.forward(pattern.multiply(self.scaling.T, Zy))
+        coefficients = self.coefficient_cov @ (Xy - self._counted @ half)
+        return coefficients, pattern.multiply(
+            self.scaling, self.factor.backward(half - self.reduced @ coefficients)
+        )
+
     def log_determinant(self, restricted: bool) -> float:
         """Return ``log |I + F' G' W G F|`` for all random columns G; `restricted` adds the term of REML."""
         border = self._border_factor if restricted else self._penalised_factor
@@ -268,7 +279,7 @@ class Equations:
         """Return the covariance of ``c / column_scaling``; unpenalised c are known unless `restricted`."""
         if restricted:
             return self._border_inverse
-        cov = np.zeros_like(self._border)
+        cov = np.zeros_like(self.information)
         cov[self._penalised_block] = _inverse(self._penalised_factor)
         return cov
 
@@ -279,7 +290,7 @@ class Equations:
 
     @cached_property
     def _penalised_factor(self) -> FloatArray:
-        return cholesky(self._border[self._penalised_block])
+        return cholesky(self.information[self._penalised_block])
 
     def explained(self, by_column: FloatArray, by_effect: FloatArray) -> FloatArray:
         """Return ``D' (I - C) D``, (k, k), for the posterior covariance C of the spherical c and u.
