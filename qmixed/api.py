@@ -10,6 +10,7 @@ from importlib import import_module
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
+from qmixed.keywords import DEFAULT_COVARIANCE, check_keywords
 from qmixed.records import DEFAULT_SEED
 from qmixed.saving import archive
 from qmixed.signatures import (
@@ -44,23 +45,27 @@ def lqmm(
 def lqmm(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMMOptions]
 ) -> QuantileProcess[LQMMResults]: ...
+@check_keywords
 def lqmm(
     formula: str, data: object = None, *, group: object = None, random: str = "~1",
-    covariance: str = "pdDiag", nK: int = 7, type: str = "normal", rule: int = 1,
+    covariance: str = DEFAULT_COVARIANCE, nK: int = 7, type: str = "normal", rule: int = 1,
     tau: float | Quantiles = 0.5, method: str | None = None, weights: object = None, subset: object = None,
     missing: str = "drop", start: object = None, control: object = None, predictor: str = "blp",
+    re_formula: str | None = None,
 ) -> LQMMResults | QuantileProcess[LQMMResults]:
     """Fit a linear quantile mixed model (Geraci and Bottai 2014).
 
     Parameters
     ----------
     formula : str
-        ``"response ~ terms"``, in patsy's or R's spelling. It is evaluated as Python code.
+        ``"response ~ terms"``, in patsy's or R's spelling; also taken as ``fixed=``. It is evaluated as
+        Python code. It may hold the random terms as in lme4: ``(1 + age | Subject)`` for correlated effects,
+        and ``(1 + age || Subject)`` for uncorrelated ones.
     data : DataFrame, polars frame, Arrow table or dict, optional
         Names that it lacks are looked up where the call was made.
     group : str or array
-        The grouping factor. It may also stand in `random`, as in ``"~ age | Subject"``.
-    random : str
+        The grouping factor; also taken as ``groups=``. It may stand in `random`, as in ``"~ age | Subject"``.
+    random, re_formula : str
         The random effects: ``"~1"`` for an intercept, ``"~age"`` for an intercept and a slope.
     covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
         Independent effects; the same with one variance; one variance and one correlation; or any covariance.
@@ -96,7 +101,7 @@ def lqmm(
 
     model = LQMM.from_formula(
         formula, data, group=group, random=random, covariance=covariance, nK=nK, type=type, rule=rule,
-        weights=weights, subset=subset, missing=missing,
+        weights=weights, subset=subset, missing=missing, re_formula=re_formula,
     )
     return model.fit(tau, method=method, start=start, control=control, predictor=predictor)
 
@@ -109,6 +114,7 @@ def lqm(
 def lqm(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMOptions]
 ) -> QuantileProcess[Results]: ...
+@check_keywords
 def lqm(
     formula: str, data: object = None, *, group: object = None, tau: float | Quantiles = 0.5,
     method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
@@ -141,6 +147,7 @@ def lqm_counts(
 def lqm_counts(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[LQMCountsOptions]
 ) -> QuantileProcess[Results]: ...
+@check_keywords
 def lqm_counts(
     formula: str, data: object = None, *, offset: object = None, M: int = 50, seed: int = DEFAULT_SEED,
     zeta: float = 1e-5, B: float = 0.999, cn: float | None = None, group: object = None,
@@ -177,6 +184,7 @@ def nlqmm(
 def nlqmm(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[NLQMMOptions]
 ) -> NLQMMProcess: ...
+@check_keywords
 def nlqmm(
     formula: str, data: object = None, *, group: object = None, fixed: object = None, random: object = None,
     covariance: str = "pdDiag", seed: int = DEFAULT_SEED, tau: float | Quantiles = 0.5,
@@ -218,6 +226,7 @@ def nlrq(
 def nlrq(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[NLRQOptions]
 ) -> QuantileProcess[Results]: ...
+@check_keywords
 def nlrq(
     formula: str, data: object = None, *, fixed: object = None, group: object = None,
     tau: float | Quantiles = 0.5, weights: object = None, subset: object = None, missing: str = "drop",
@@ -250,11 +259,14 @@ def aqmm(
 def aqmm(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[AQMMOptions]
 ) -> AQMMProcess: ...
+@check_keywords
 def aqmm(
     formula: str, data: object = None, *, group: object = None, random: str = "~1",
-    covariance: str = "pdDiag", knots: Mapping[str, object] | None = None, tau: float | Quantiles = 0.5,
+    covariance: str = DEFAULT_COVARIANCE,
+    knots: Mapping[str, object] | None = None, tau: float | Quantiles = 0.5,
     method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
     start: object = None, control: object = None,
+    re_formula: str | None = None,
 ) -> AQMMResults | AQMMProcess:
     """Fit an additive quantile mixed model (Geraci 2019).
 
@@ -278,7 +290,7 @@ def aqmm(
 
     model = AQMM.from_formula(
         formula, data, group=group, random=random, covariance=covariance, knots=knots, weights=weights,
-        subset=subset, missing=missing,
+        subset=subset, missing=missing, re_formula=re_formula,
     )
     return model.fit(tau, method=method, start=start, control=control)
 
@@ -291,6 +303,7 @@ def glqmm(
 def glqmm(
     formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[GLQMMOptions]
 ) -> QuantileProcess[GLQMMResults]: ...
+@check_keywords
 def glqmm(
     formula: str, data: object = None, *, group: object = None, time: object = None, power: float = 1,
     observation_effects: bool = False, offset: object = None, correlation: str = "stationary",

@@ -4,31 +4,36 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from math import isfinite
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from qmixed.exceptions import InputError, check_choice, suggestion
+from qmixed.exceptions import InputError, check_choice
+from qmixed.keywords import as_count, nearest, takes_count
 from qmixed.records import Note
 
 
-def check_number(name: str, value: Any, low: float = 0.0, high: float = np.inf, closed: bool = False) -> None:
+def check_number(
+    name: str, value: object, low: float = 0.0, high: float = np.inf, closed: bool = False
+) -> None:
     """Require a finite number above `low` (or at it, if `closed`) and below `high`."""
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
-    if not (is_number and (low <= value if closed else low < value) and value < high):
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if not (isfinite(number) and (low <= number if closed else low < number) and number < high):
         upper = f" and below {high:g}" if isfinite(high) else ""
         raise InputError(
             f"{name} must be a number {'of at least' if closed else 'above'} {low:g}{upper}, not {value!r}."
         )
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Require a whole number of at least `least`."""
+    if isinstance(value, float) and as_count(value) is not value and value >= least:
+        raise InputError(f"{name} must be an integer: write {int(value)}, not {value!r}.")
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Require True or False."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
@@ -38,11 +43,24 @@ def check_flag(name: str, value: Any) -> None:
 class Control:
     """Options of a search. Subclasses declare fields and check them in ``__post_init__``."""
 
+    def __init_subclass__(cls) -> None:
+        """Have whole floats become integers, where those are wanted, before the subclass's checks."""
+        check = cls.__dict__.get("__post_init__")
+
+        def convert_and_check(self: Control) -> None:
+            for option in (option for option in fields(self) if takes_count(option.type)):
+                object.__setattr__(self, option.name, as_count(getattr(self, option.name)))
+            if check is not None:
+                check(self)
+
+        if check is not None or not hasattr(cls, "__post_init__"):
+            cls.__post_init__ = convert_and_check  # type: ignore[attr-defined]
+
 
 C = TypeVar("C", bound=Control)
 
 
-def read_control(kind: type[C], control: Any) -> C:
+def read_control(kind: type[C], control: object) -> C:
     """Build a record of this `kind` from what the user passed as ``control=``."""
     if control is None:
         return kind()
@@ -54,12 +72,14 @@ def read_control(kind: type[C], control: Any) -> C:
     for name in control:
         if name not in known:
             raise InputError(
-                f"Unknown option {name!r}.{suggestion(name, known)} The options are {', '.join(known)}."
+                f"Unknown option {name!r}.{nearest(name, known)} The options are {', '.join(known)}."
             )
     return kind(**control)
 
 
-def read_method(method: Any, control: Any, methods: Collection[str], default: str) -> tuple[str, Any]:
+def read_method(
+    method: str | None, control: object, methods: Collection[str], default: str
+) -> tuple[str, object]:
     """Return the method, which as in R may stand in `control`, and the control without it."""
     named = control.get("method") if isinstance(control, Mapping) else getattr(control, "method", None)
     is_ours = isinstance(named, str) and named in methods
@@ -81,7 +101,7 @@ class PortedControl(Control):
     method: str | None = None
     analytic: bool | None = None
     REoptimizer: str | None = None
-    REcontrol: dict[str, Any] | None = None
+    REcontrol: dict[str, object] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("method", ("Nelder-Mead", "BFGS")), ("REoptimizer", ("nlm", "optim"))):

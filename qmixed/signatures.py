@@ -46,6 +46,7 @@ class LQMMFitOptions(MethodOptions, total=False):
 
 class LQMMOptions(DataOptions, LQMMFitOptions, total=False):
     random: str
+    re_formula: str | None
     covariance: str
     nK: int
     type: str
@@ -67,6 +68,7 @@ class NLQMMOptions(NLRQOptions, SeededOptions, total=False):
 
 class AQMMOptions(LQMOptions, total=False):
     random: str
+    re_formula: str | None
     covariance: str
     knots: Mapping[str, object] | None
 

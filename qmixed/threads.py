@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, TypeVar
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _local = threading.local()
+_BAR_DELAY = 2
 
 
 def thread_count() -> int:
@@ -78,7 +79,12 @@ def in_worker() -> bool:
 
 
 def checkpoint() -> None:
-    """Call once per iteration of a long search, so that Ctrl-C also stops fits in worker threads."""
+    """Call once per iteration of a long search, so that Ctrl-C also stops fits in worker threads.
+
+    It also keeps this thread's progress bar moving.
+    """
+    if (tick := getattr(_local, "tick", None)) is not None:
+        tick()
     if in_worker() and _local.stop.is_set():
         raise Cancelled
 
@@ -156,9 +162,20 @@ def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]])
     return [results[position] for position in range(len(blocks))]
 
 
-def progress_bar(total: int | None, label: str, show: bool | None = None) -> "tqdm":
-    """Return a tqdm bar. By default it appears only after two seconds, and never in a worker."""
+@contextmanager
+def progress_bar(
+    total: int | None, label: str, show: bool | None = None, counts_checkpoints: bool = False
+) -> Iterator["tqdm"]:
+    """Show a tqdm bar. By default it appears only after two seconds, and never in a worker."""
     from tqdm import tqdm
 
     hidden = show is False or in_worker() or in_dask_task()
-    return tqdm(total=total, desc=label, delay=0 if show else 2, leave=False, disable=hidden)
+    outer = getattr(_local, "tick", None)
+    with tqdm(
+        total=total, desc=label, delay=0 if show else _BAR_DELAY, leave=False, disable=hidden, miniters=0
+    ) as bar:
+        _local.tick = outer if hidden else partial(bar.update, int(counts_checkpoints))
+        try:
+            yield bar
+        finally:
+            _local.tick = outer

@@ -56,7 +56,7 @@ BAD = {
     "negative weights": (lambda d: d.assign(w=d.w - 2.5), {"weights": "w"}, "negative"),
     "short weights": (None, {"weights": [1.0, 2.0]}, "2 values.*144 rows"),
     "foreign index": (None, {"weights": pd.Series(1.0, np.arange(144) + 1)}, "index"),
-    "bar in the formula": (None, {"terms": "x + (1 | g)"}, "andom (terms|effects).*group="),
+    "offset in a product": (None, {"terms": "x * offset(t)"}, "offset stands among the fixed terms"),
     "unknown function": (None, {"terms": "sqrtt(x)"}, "sqrtt.*'sqrt'"),
     "unbracketed and": (None, {"terms": "I(visit == 1 & visit)"}, "bind before comparisons"),
     "numeric subset": (None, {"subset": "visit"}, "'visit' is not boolean"),
@@ -96,8 +96,20 @@ def test_bad_groups(case, options, message):
 
 @each_function
 def test_unknown_keyword_is_an_error(case):
-    with pytest.raises(TypeError, match="iota"):
-        case.fit(iota=0.5)
+    for keyword, meant in (
+        ("iota", "tau"),
+        ("weight", "weights"),
+        ("Subset", "subset"),
+        ("na_action", "missing"),
+    ):
+        with pytest.raises(TypeError, match=f"{keyword}'. Did you mean '{meant}'"):
+            case.fit(**{keyword: 0.5})
+    with pytest.raises(qm.InputError, match="go in control="):
+        case.fit(verbose=True)
+    with pytest.raises(TypeError, match="Did you mean 'control'"):
+        case.clean().model.fit(contorl={})
+    with pytest.raises(TypeError, match="groups is another name for group"):
+        case.fit(group="g", groups="g")
 
 
 @each_function

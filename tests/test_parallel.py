@@ -153,6 +153,14 @@ def test_an_error_in_a_thread_reaches_the_caller_and_ends_the_others():
     assert ended.wait(20)
 
 
+def test_a_search_on_many_nodes_shows_its_progress_and_a_faster_method(monkeypatch, capsys):
+    monkeypatch.setattr(threads, "_BAR_DELAY", 0)
+    res = GRID.fit(random="~x + t + f", nK=5, control={"LP_tol_ll": 0.1, "UP_tol": 1, "LP_max_iter": 10**5})
+    advice = "on 3,125 nodes is slow; method='exact' is faster"
+    assert advice in capsys.readouterr().err
+    assert any(advice in note.message for note in res._fit.notes)
+
+
 def test_work_that_threads_would_slow_stays_here_or_goes_to_processes():
     def place(shared, batch):
         return [(os.getpid(), threading.get_ident())]

@@ -7,12 +7,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 
 import qmixed as qm
 from qmixed.design.bars import BarTerm, split_bars
 from qmixed.design.builder import build_design
 from qmixed.design.tokens import quote
-from tests.models import each_function, make_data
+from tests.models import assert_same_fit, each_function, make_data, over
 
 
 @pytest.mark.parametrize(
@@ -108,7 +109,11 @@ def suggested(error):
         ({"random": "(1 | g) + (t || f)"}, "(1 | g) + (t || f)"),
         ({"random": ["~1 | g", "~1 | f"]}, "(1 | g) + (1 | f)"),
         ({"random": {"f": "~1", "g": "~t"}}, "(1 | f) + (t | f:g)"),
-        ({"formula": "y ~ x + (1 | g) + (1 | f)", "group": "g"}, "(1 | g) + (1 | f)"),
+        ({"formula": "y ~ x + (1 | g) + (1 | f)"}, "(1 | g) + (1 | f)"),
+        ({"formula": "y ~ (1 | g/f) + x"}, "(1 | g/f)"),
+        ({"formula": "y ~ x + (1 | g)", "groups": "f"}, "(1 | g) + (1 | f)"),
+        ({"formula": "y ~ x + (1 | g) + (0 + f | g)"}, "(1 | g) + (0 + f | g)"),
+        ({"formula": "y ~ x + (t | g) + (0 + x | g)"}, "(t | g) + (0 + x | g)"),
     ],
 )
 def test_more_factors_show_the_model_for_qmer(options, bars):
@@ -123,3 +128,53 @@ def test_every_model_shows_its_terms_for_qmer(case):
         case.fit(group="g/f")
     curve = " + ns(t, 4)" * (case.function in ("aqmm", "nlqmm", "nlrq"))
     assert suggested(error) == f"y ~ x + f{curve} + (1 | g/f)"
+
+
+with_bars = over(lambda case: case.name in ("lqmm-exact", "aqmm-laplace"))
+
+
+@with_bars
+@pytest.mark.parametrize(
+    ("bars", "given", "random", "covariance"),
+    [
+        ("(1 | g)", {}, "~1", "pdDiag"),
+        ("(1 + t | g)", {}, "~t", "pdSymm"),
+        ("(t | g)", {"covariance": "pdCompSymm", "group": "g"}, "~t", "pdCompSymm"),
+        ("(1 + t || g)", {}, "~t", "pdDiag"),
+        ("(0 + t | g) + (1 | g)", {}, "~t", "pdDiag"),
+        ("(t - 1 | g)", {}, "~0 + t", "pdDiag"),
+    ],
+)
+def test_bars_in_the_formula_have_the_meaning_of_lme4(case, bars, given, random, covariance):
+    res = case.fit(terms=f"x + {bars}", **{"group": None} | given)
+    assert_same_fit(res, case.fit(terms="x", random=random, covariance=covariance), 1e-12)
+    assert_allclose(res.predict(case.data(), level=1), res.fittedvalues)
+
+
+@with_bars
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ("x + (t | g)", {"covariance": "pdDiag"}, "contradicts"),
+        ("x + (t || g)", {"covariance": "pdSymm"}, "contradicts"),
+        ("x + (1 | g)", {"random": "~t"}, "give them once"),
+        ("x + (1 | G)", {"group": None}, "Did you mean 'g'"),
+    ],
+)
+def test_bars_that_contradict_the_arguments(case, terms, options, message):
+    with pytest.raises(qm.InputError, match=message):
+        case.fit(terms=terms, **options)
+
+
+@with_bars
+@pytest.mark.parametrize("spelling", [{"random": "(1 + t | g)"}, {"random": "~t | g"}, {"re_formula": "~t"}])
+def test_other_packages_spellings_in_an_argument_stay_uncorrelated_with_a_note(case, spelling):
+    res, chosen = case.fit(**spelling), case.fit(covariance="pdDiag", **spelling)
+    assert_same_fit(res, case.fit(random="~t"), 1e-12)
+    assert ["uncorrelated" in repr(fit) for fit in (res, chosen)] == [True, False]
+
+
+@over(lambda case: case.function not in ("lqmm", "aqmm"))
+def test_the_other_models_say_where_the_group_goes(case):
+    with pytest.raises(qm.InputError, match=r"andom (terms|effects).*group="):
+        case.fit(terms="x + (1 | g)")

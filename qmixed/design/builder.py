@@ -211,6 +211,8 @@ def build_design(
     _check_response(y, variables[parsed.response].label)
     day_columns = data.day_columns if isinstance(data, ArrayTable) else ()
     notes += _number_notes(frame, list(variables.values()), day_columns)
+    if "offset" in named and values[named["offset"]].ndim != 1:
+        raise InputError("The offset must be one column.")
     row_weight_values = values[named.pop("weights")] if "weights" in roles else None
     if row_weight_values is not None and row_weight_values.min() < 0:
         raise InputError(f"The weights must not be negative, but the lowest is {row_weight_values.min():g}.")

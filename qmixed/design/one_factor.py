@@ -1,12 +1,18 @@
 """The random part of a model with one grouping factor, however it was spelled."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from qmixed.covariance import STRUCTURES
 from qmixed.design.bars import BARS, find_bars, has_bar, read_bar
 from qmixed.design.columns import Table
-from qmixed.design.tokens import join_summands, quote, split_at, summands, unbracket
-from qmixed.exceptions import InputError
+from qmixed.design.frame import Design
+from qmixed.design.tokens import join_summands, quote, split_at, split_formula, summands, unbracket
+from qmixed.exceptions import InputError, check_choice
+from qmixed.keywords import Default
+from qmixed.records import Note
+
+_UNCORRELATED = ("pdDiag", "pdIdent")
 
 
 @dataclass(frozen=True)
@@ -115,3 +121,75 @@ def split_random(random: object, group: object) -> tuple[str, object]:
     """Return the terms of ``~ terms`` or ``~ terms | group``, and the group."""
     bars = bars_of_random(random)
     return (_one_sided(random), group) if bars is None else join_bars(bars, group)
+
+
+@dataclass(frozen=True)
+class MixedFormula:
+    """A linear mixed model with one factor, from its formula and the arguments of `qmixed.lqmm`.
+
+    Attributes
+    ----------
+    fixed, random : str
+        The right sides of two linear formulas.
+    covariance : str
+        The structure as it was given, perhaps a `Default`.
+    bars : tuple of str
+        The bar terms of the formula or, unless `in_formula`, of the argument `random`.
+    from_statsmodels : bool
+        Whether the random terms were given as `re_formula`.
+    """
+
+    response: str
+    fixed: str
+    random: str
+    group: object
+    covariance: str
+    bars: tuple[str, ...]
+    in_formula: bool
+    from_statsmodels: bool
+
+    @classmethod
+    def read(
+        cls, formula: str, random: object, group: object, covariance: str, re_formula: str | None = None
+    ) -> "MixedFormula":
+        check_choice("covariance", covariance, STRUCTURES)
+        if re_formula is not None and random != "~1":
+            raise InputError("re_formula is another name for random; give only one of them.")
+        random = random if re_formula is None else re_formula
+        response, right = split_formula(formula)
+        (fixed, own), named = find_bars(right), bars_of_random(random)
+        if own and named is None and _one_sided(random) != "1":
+            raise InputError(
+                f"The random terms stand both in the formula and in random={random!r}; give them once."
+            )
+        bars = [*own, *(named or ())]
+        terms, group = join_bars(bars, group) if bars else (_one_sided(random), group)
+        return cls(response, fixed, terms, group, covariance, tuple(bars), bool(own), re_formula is not None)
+
+    def structure(self, design: Design) -> tuple[str, Design]:
+        """Return the covariance structure, now that the effects are known, and the design with any note."""
+        given, effects = str(self.covariance), design.linear.get("random")
+        if effects is None or len(effects.names) == 1:
+            return given, design
+        chosen = not isinstance(self.covariance, Default)
+        terms = [term for bar in self.bars for term in read_bar(bar)]
+        if len(terms) > 1 and any(term.correlated for term in terms):
+            is_factor = any(design.variables[code].levels is not None for code in effects.codes)
+            if is_factor or len(effects.names) > len(effects.terms):
+                raise SeveralFactors(self.bars).error(self.response, [self.fixed], [])
+        correlated = len(terms) == 1 and terms[0].correlated
+        if self.in_formula or (terms and not correlated):
+            if chosen and correlated == (given in _UNCORRELATED):
+                raise InputError(
+                    f"covariance={given!r} contradicts the random terms: one bar makes effects correlated, "
+                    "and two bars or separate terms do not. Leave covariance out, or change the bars."
+                )
+            return "pdSymm" if correlated and not chosen else given, design
+        if (correlated or self.from_statsmodels) and not chosen:
+            message = (
+                "The random effects are uncorrelated, since covariance is 'pdDiag' by default, though "
+                f"{'statsmodels' if self.from_statsmodels else 'lme4 and nlme'} would correlate them. "
+                "For that, pass covariance='pdSymm', or write them with one bar in the formula."
+            )
+            design = replace(design, notes=(*design.notes, Note(message)))
+        return given, design

@@ -14,8 +14,7 @@ import pandas as pd
 
 from qmixed.design.columns import Column, Table, is_vector
 from qmixed.design.functions import FUNCTIONS, RESERVED
-from qmixed.design.one_factor import split_random  # noqa: F401
-from qmixed.design.tokens import Token, quote, split_formula, tokenize, unquote  # noqa: F401
+from qmixed.design.tokens import Token, tokenize, unquote
 from qmixed.exceptions import InputError, suggestion
 from qmixed.records import Note
 

@@ -188,7 +188,12 @@ class Estimator(ABC):
     def replicates(self, options: BootstrapOptions, estimates: Sequence[Estimate]) -> list[Resampled]:
         """Draw and fit the replicates: by default, resamples of the independent clusters."""
         unit = "rows" if self.model.design.group_name is None else "groups"
-        return resample(self.model.sample, self.refitter(estimates), options, unit)
+        refitter = self.refitter_from_fit(estimates) if options.startQR else self.refitter(estimates)
+        return resample(self.model.sample, refitter, options, unit)
+
+    def refitter_from_fit(self, estimates: Sequence[Estimate]) -> Refitter:
+        """Return what `refitter` does, but with each search starting at the estimate."""
+        raise UnavailableError("startQR is an option of R's lqmm and lqm only; leave it out for this model.")
 
     @abstractmethod
     def refitter(self, estimates: Sequence[Estimate]) -> Refitter:

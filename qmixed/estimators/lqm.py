@@ -9,6 +9,7 @@ from qmixed.estimators.model import Facts, Model
 from qmixed.exceptions import EstimationError
 from qmixed.inference.jitter_covariance import jitter_covariance, jitter_kernel_sandwich
 from qmixed.inference.lqm_covariance import kernel_sandwich, nid_covariance
+from qmixed.inference.resampling import Refitter, SeparateRefitter
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, saveable
 from qmixed.solvers.independent.jittering import JitterExtra, JitterSolver
 from qmixed.solvers.independent.search import LQMControl
@@ -87,6 +88,9 @@ class LQMEstimator(SeparateEstimator):
     def replicate_solver(self, estimate: Estimate) -> LQMSolver:
         # Searches that share a start end near each other, which would understate the errors.
         return replace(self.solver, start=None)
+
+    def refitter_from_fit(self, estimates: Sequence[Estimate]) -> Refitter:
+        return SeparateRefitter({fit.tau: replace(self.solver, start=fit.params) for fit in estimates})
 
     def describe(self) -> Facts:
         return [("Method", describe_method(self.solver.control))]

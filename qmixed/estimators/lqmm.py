@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,18 @@ from qmixed.estimators.calibration import FittedRows
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.exact_covariance import exact_sandwich
+from qmixed.inference.resampling import Refitter, SeparateRefitter
 from qmixed.inference.uncertainty import Uncertainty
-from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Sample, saveable
+from qmixed.records import (
+    AnalyticCovariance,
+    Effects,
+    Estimate,
+    FloatArray,
+    Note,
+    Sample,
+    StartValues,
+    saveable,
+)
 from qmixed.solvers.exact.likelihood import conditional_effects
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
 from qmixed.solvers.grid.solver import GridExtra, GridReplicates, GridSolver
@@ -171,6 +181,10 @@ class GridEstimator(LQMMEstimator):
     def replicate_solver(self, estimate: Estimate) -> GridReplicates:
         return GridReplicates(self.solver, self.model.sample)
 
+    def refitter_from_fit(self, estimates: Sequence[Estimate]) -> Refitter:
+        sample = self.model.sample
+        return SeparateRefitter({fit.tau: GridReplicates(self.solver, sample, fit) for fit in estimates})
+
 
 @saveable
 @dataclass(frozen=True, eq=False)
@@ -181,6 +195,10 @@ class ExactEstimator(LQMMEstimator):
 
     def describe(self) -> Facts:
         return [("Method", f"exact, {METHODS['exact']}"), *super().describe()]
+
+    def refitter_from_fit(self, estimates: Sequence[Estimate]) -> Refitter:
+        starts = {fit.tau: StartValues(params=fit.params, scale=fit.scale) for fit in estimates}
+        return SeparateRefitter({tau: replace(self.solver, start=start) for tau, start in starts.items()})
 
     @property
     def cov_types(self) -> tuple[str, ...]:

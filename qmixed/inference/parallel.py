@@ -87,6 +87,8 @@ def _in_threads(
             if wait([running[0]], _WAKE_SECONDS).done:
                 yield running.popleft().result()
                 running.extend(islice(submitted, 1))
+            else:
+                threads.checkpoint()
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil
 from typing import ParamSpec, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from qmixed import threads
-from qmixed.control import Control, check_count
+from qmixed.control import Control, check_count, check_flag
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.draws import Resample, bootstrap_resamples, little_resamples
 from qmixed.inference.parallel import THREADED_ROWS, run_tasks
@@ -37,13 +37,18 @@ T = TypeVar("T")
 @saveable
 @dataclass(frozen=True)
 class BootstrapOptions(Control):
-    """`n_boot` replicates from `seed`, in `n_jobs` threads or processes."""
+    """`n_boot` replicates from `seed`, in `n_jobs` threads or processes.
+
+    `startQR` is R's option to start each replicate's search at the fit.
+    """
 
     n_boot: int = 200
     seed: int = DEFAULT_SEED
     n_jobs: int | None = None
+    startQR: bool = False
 
     def __post_init__(self) -> None:
+        check_flag("startQR", self.startQR)
         check_count("n_boot", self.n_boot, 2)
         check_count("seed", self.seed, -(2**31))
         if self.n_boot > MAX_REPLICATES:
@@ -197,9 +202,14 @@ def resample(sample: Sample, refitter: Refitter, options: BootstrapOptions, unit
         label="bootstrap",
         in_threads=refitter.compiled or len(sample.y) * size / sample.n_groups >= THREADED_ROWS,
     )
-    return [
+    found = [
         collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
     ]
+    message = (
+        "With startQR, replicates are started at the fit and may stay near it, which understates errors."
+    )
+    warned = (Note(message, "InferenceWarning"),) * bool(options.startQR)
+    return [replace(part, notes=(*part.notes, *warned)) if warned else part for part in found]
 
 
 def collect(outcomes: Sequence[Outcome], n_boot: int, most_df: int, description: str) -> Resampled:

@@ -7,20 +7,21 @@ from typing import Any, Self, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from qmixed import covariance as structures
 from qmixed import threads
 from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import Draft, build_design
 from qmixed.design.frame import Values
+from qmixed.design.one_factor import MixedFormula
 from qmixed.design.smooth_terms import SmoothTerm, expressions_of, split_smooths
 from qmixed.design.smooths import Smooth, build_smooths, layout_of, spline_columns
-from qmixed.design.syntax import quote, split_formula, split_random
+from qmixed.design.tokens import quote
 from qmixed.estimators.aqmm import METHODS, AdditiveEstimator
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
+from qmixed.keywords import DEFAULT_COVARIANCE
 from qmixed.models import arguments
-from qmixed.models.base import QuantileModel
+from qmixed.models.offset import ShiftedModel
 from qmixed.records import Estimate, FloatArray, Note, Rows, saveable
 from qmixed.results.aqmm import AQMMProcess, AQMMResults
 from qmixed.signatures import MethodOptions, Quantiles
@@ -31,7 +32,7 @@ from qmixed.solvers.least_squares import least_squares_start
 
 
 @saveable
-class AQMM(QuantileModel):
+class AQMM(ShiftedModel):
     """The additive quantile mixed model: given u, the tau-quantile of y is ``x'beta + sum(f(s)) + z'u``.
 
     The arguments not listed here are as in `qmixed.aqmm`.
@@ -85,7 +86,15 @@ class AQMM(QuantileModel):
         options = f", bs={bs!r}" + ("" if k is None else f", k={k}")
         for name in [] if exog_smooth is None else _add_columns(data, exog_smooth):
             formula += f" + s({quote(name)}{options})"
-        self._define(formula, data, groups, random, covariance, knots, weights, None, missing)
+        self._define(
+            formula,
+            data,
+            MixedFormula.read(formula, random, groups, covariance),
+            knots,
+            weights,
+            None,
+            missing,
+        )
 
     @classmethod
     def from_formula(
@@ -95,46 +104,43 @@ class AQMM(QuantileModel):
         *,
         group: Any = None,
         random: str = "~1",
-        covariance: str = "pdDiag",
+        covariance: str = DEFAULT_COVARIANCE,
         knots: Mapping[str, Any] | None = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
+        re_formula: str | None = None,
     ) -> Self:
         """Build the model as `qmixed.aqmm` does."""
-        model = cls._blank()
-        model._define(formula, data, group, random, covariance, knots, weights, subset, missing)
+        model, mixed = cls._blank(), MixedFormula.read(formula, random, group, covariance, re_formula)
+        model._define(formula, data, mixed, knots, weights, subset, missing)
         return model
 
     def _define(
         self,
         formula: str,
         data: Any,
-        group: Any,
-        random: str,
-        covariance: str,
+        mixed: MixedFormula,
         knots: Mapping[str, Any] | None,
         weights: Any,
         subset: Any,
         missing: str,
     ) -> None:
-        check_choice("covariance", covariance, structures.STRUCTURES)
-        self.covariance = covariance
-        response, terms = split_formula(formula)
-        linear, smooth_terms = split_smooths(terms, knots)
-        self.random, group = split_random(random, group)
+        response, self.random, group = mixed.response, mixed.random, mixed.group
+        linear, smooth_terms = split_smooths(mixed.fixed, knots)
         independent = group is None and self.random.strip() == "1"
         draft = build_design(
             data,
             response,
             {"fixed": linear} | ({} if independent else {"random": self.random}),
             expressions=expressions_of(smooth_terms),
+            arguments={"offset": None},
             group=group,
             weights=weights,
             subset=subset,
             missing=missing,
         )
-        design, X = draft.design, draft.values.matrices["fixed"]
+        (self.covariance, design), X = mixed.structure(draft.design), draft.values.matrices["fixed"]
         if design.response in design.expressions.values():
             raise InputError(f"The response {response!r} also stands in an s() term; remove it there.")
         with threads.single_threaded_blas:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from qmixed.design.linear import check_full_rank
 from qmixed.estimators.base import Estimator
 from qmixed.estimators.model import Facts, Levels, RandomTerm
 from qmixed.exceptions import InputError
+from qmixed.keywords import check_keywords
 from qmixed.models import arguments
 from qmixed.records import Estimate, FloatArray, Rows, Sample
 from qmixed.results.fit import Results
@@ -41,6 +43,14 @@ class QuantileModel(ABC):
     design: Design
     sample: Sample
     formula: str
+
+    def __init_subclass__(cls) -> None:
+        """Have each way of building and fitting a model check its keywords."""
+        for name in ("__init__", "from_formula", "fit"):
+            if isinstance(method := cls.__dict__.get(name), classmethod):
+                setattr(cls, name, classmethod(check_keywords(method.__func__)))
+            elif method is not None:
+                setattr(cls, name, check_keywords(method))
 
     @classmethod
     def _blank(cls) -> Self:
@@ -107,9 +117,22 @@ class QuantileModel(ABC):
         ]
 
     @property
+    def _subtracted_offset(self) -> FloatArray | None:
+        """What was taken from the response of `sample`, if anything."""
+        return None
+
+    @property
+    def _observed(self) -> Sample:
+        """The sample with the response as it was given, and so with any offset among its rows."""
+        sample, offset = self.sample, self._subtracted_offset
+        if offset is None:
+            return sample
+        return replace(sample, y=sample.y + offset, rows=replace(sample.rows, offset=offset))
+
+    @property
     def endog(self) -> FloatArray:
         """The response, in the caller's order."""
-        return self.design.unsort(self.sample.y)
+        return self.design.unsort(self._observed.y)
 
     @property
     def exog(self) -> FloatArray:
@@ -156,11 +179,14 @@ class QuantileModel(ABC):
 
     def _rows(self, values: Values) -> Rows:
         """Arrange the evaluated terms for the solver; called for the fitted rows and for new data."""
-        return Rows(values.matrices["fixed"], values.matrices.get("random", np.empty((values.n_rows, 0))))
+        Z = values.matrices.get("random", np.empty((values.n_rows, 0)))
+        return Rows(values.matrices["fixed"], Z, offset=values.expressions.get("offset"))
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         """Predict, smoothly in the parameters, from each row's `effects`, (n, q), or None at level 0."""
         fixed = rows.X @ estimate.params
+        if rows.offset is not None:
+            fixed += rows.offset
         return fixed if effects is None else fixed + np.einsum("na,na->n", rows.Z, effects)
 
     def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:

@@ -9,7 +9,7 @@ import numpy as np
 from qmixed.control import check_flag, read_control
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
-from qmixed.design.syntax import split_formula
+from qmixed.design.tokens import split_formula
 from qmixed.design.visits import visits_by_position, visits_by_time
 from qmixed.estimators.glqmm import PanelEstimator
 from qmixed.estimators.model import Facts

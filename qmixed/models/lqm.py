@@ -6,10 +6,10 @@ from typing import Any, Self, Unpack, overload
 from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
-from qmixed.design.syntax import split_formula
+from qmixed.design.tokens import split_formula
 from qmixed.estimators.lqm import LQMEstimator
 from qmixed.models import arguments
-from qmixed.models.base import QuantileModel
+from qmixed.models.offset import ShiftedModel
 from qmixed.records import saveable
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
@@ -29,7 +29,7 @@ def read_lqm_control(method: str | None, control: Any) -> LQMControl:
 
 
 @saveable
-class LQM(QuantileModel):
+class LQM(ShiftedModel):
     """The linear quantile model: the tau-quantile of y is ``x'beta``.
 
     The arguments not listed here are as in `qmixed.lqm`.
@@ -69,7 +69,10 @@ class LQM(QuantileModel):
 
     def _define(self, formula: str, data: Any, **selection: Any) -> None:
         response, fixed = split_formula(formula)
-        self._attach(formula, build_design(data, response, {"fixed": fixed}, row_weights=True, **selection))
+        draft = build_design(
+            data, response, {"fixed": fixed}, arguments={"offset": None}, row_weights=True, **selection
+        )
+        self._attach(formula, draft)
 
     @overload
     def fit(self, tau: float = 0.5, **options: Unpack[MethodOptions]) -> Results: ...

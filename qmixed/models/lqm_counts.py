@@ -9,7 +9,7 @@ from qmixed.control import check_count, check_number
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import listing
-from qmixed.design.syntax import split_formula
+from qmixed.design.tokens import split_formula
 from qmixed.estimators.lqm import JitterEstimator
 from qmixed.exceptions import InputError
 from qmixed.models.log_linear import LogLinearModel

@@ -12,12 +12,13 @@ from qmixed.control import check_count, check_number, read_control, read_method
 from qmixed.design.arrays import table_from_arrays
 from qmixed.design.builder import build_design
 from qmixed.design.columns import is_vector
-from qmixed.design.syntax import split_formula, split_random
+from qmixed.design.one_factor import MixedFormula
 from qmixed.estimators.lqmm import METHODS, PREDICTORS, ExactEstimator, GridEstimator
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError, check_choice
+from qmixed.keywords import DEFAULT_COVARIANCE
 from qmixed.models import arguments
-from qmixed.models.base import QuantileModel
+from qmixed.models.offset import ShiftedModel
 from qmixed.records import StartValues, saveable
 from qmixed.results.lqmm import LQMMResults
 from qmixed.results.process import QuantileProcess
@@ -31,7 +32,7 @@ from qmixed.solvers.least_squares import least_squares_start
 
 
 @saveable
-class LQMM(QuantileModel):
+class LQMM(ShiftedModel):
     """The linear quantile mixed model: the tau-quantile of y given the group's effects u is ``x'beta + z'u``.
 
     The arguments not listed here are as in `qmixed.lqmm`.
@@ -67,9 +68,8 @@ class LQMM(QuantileModel):
         missing: str = "drop",
     ) -> None:
         data, formula, random = table_from_arrays(endog, exog, exog_re)
-        self._define(
-            formula, data, random, GridModel(covariance, type, nK, rule), groups, weights, None, missing
-        )
+        mixed = MixedFormula.read(formula, random, groups, covariance)
+        self._define(formula, data, mixed, GridModel(covariance, type, nK, rule), weights, None, missing)
 
     @classmethod
     def from_formula(
@@ -79,7 +79,7 @@ class LQMM(QuantileModel):
         *,
         group: Any = None,
         random: str = "~1",
-        covariance: str = "pdDiag",
+        covariance: str = DEFAULT_COVARIANCE,
         nK: int = 7,
         type: str = "normal",
         rule: int = 1,
@@ -93,56 +93,44 @@ class LQMM(QuantileModel):
 
         `groups` and `re_formula` are MixedLM's names for `group` and `random`.
         """
-        if (groups is not None and group is not None) or (re_formula is not None and random != "~1"):
-            raise InputError(
-                "groups and re_formula are other names for group and random; give only one of each."
-            )
-        model, grid = cls._blank(), GridModel(covariance, type, nK, rule)
-        model._define(
-            formula,
-            data,
-            re_formula or random,
-            grid,
-            groups if group is None else group,
-            weights,
-            subset,
-            missing,
-        )
+        if groups is not None and group is not None:
+            raise InputError("groups is another name for group; give only one of them.")
+        mixed = MixedFormula.read(formula, random, groups if group is None else group, covariance, re_formula)
+        model = cls._blank()
+        model._define(formula, data, mixed, GridModel(covariance, type, nK, rule), weights, subset, missing)
         return model
 
     def _define(
         self,
         formula: str,
-        data: Any,
-        random: str,
+        data: object,
+        mixed: MixedFormula,
         grid: GridModel,
-        group: Any,
-        weights: Any,
-        subset: Any,
+        weights: object,
+        subset: object,
         missing: str,
     ) -> None:
-        check_choice("covariance", grid.structure, structures.STRUCTURES)
         check_choice("type", grid.effect_law, NODE_VARIANCE)
         check_count("nK", grid.points, 2)
         check_choice("rule", grid.rule, (1, 2, 3, 4))
-        if grid.effect_law == "robust" and grid.structure not in ("pdIdent", "pdDiag"):
-            raise InputError(
-                "type='robust' has independent effects: use covariance 'pdIdent' or 'pdDiag', not "
-                f"{grid.structure!r}."
-            )
-        response, fixed = split_formula(formula)
-        self.random, group = split_random(random, group)
-        self._grid = grid
         draft = build_design(
             data,
-            response,
-            {"fixed": fixed, "random": self.random},
-            group=group,
+            mixed.response,
+            {"fixed": mixed.fixed, "random": mixed.random},
+            arguments={"offset": None},
+            group=mixed.group,
             weights=weights,
             subset=subset,
             missing=missing,
         )
-        self._attach(formula, draft)
+        structure, design = mixed.structure(draft.design)
+        if grid.effect_law == "robust" and structure not in ("pdIdent", "pdDiag"):
+            raise InputError(
+                "type='robust' has independent effects: use two bars, or covariance 'pdIdent' or 'pdDiag', "
+                f"not {structure!r}."
+            )
+        self.random, self._grid = mixed.random, replace(grid, structure=structure)
+        self._attach(formula, replace(draft, design=design))
 
     @overload
     def fit(self, tau: float = 0.5, **options: Unpack[LQMMFitOptions]) -> LQMMResults: ...

@@ -48,7 +48,7 @@ class LikelihoodRatio(NamedTuple):
 
 
 def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
-    one, other = first.model.sample, second.model.sample
+    one, other = first.model._observed, second.model._observed
     pairs = [np.array([s.y, s.row_weights])[:, np.lexsort((s.row_weights, s.y))] for s in (one, other)]
     if len(one.y) != len(other.y) or not np.allclose(pairs[0], pairs[1], 1e-12, 0):
         raise InputError(

@@ -179,17 +179,22 @@ class Results(Reportable):
         cov_type : {"bootstrap", "blb", "sandwich", "kernel", "opg", "nid", "conditional"}
             As the model and the method allow.
         **options
-            For "bootstrap": `n_boot` (200), `seed`, `n_jobs`. For "blb", the bag of little bootstraps:
-            `n_boot` (50 a subset), `n_subsets`, `subset_size`, `seed`, `n_jobs`.
+            For "bootstrap": `n_boot` (200), `seed`, `n_jobs`, `startQR`. For "blb", the bag of little
+            bootstraps: `n_boot` (50 a subset), `n_subsets`, `subset_size`, `seed`, `n_jobs`.
         """
         chosen = self._fit.choosing(cov_type, options)
         if leaves_process():  # The caller's backend may be gone by the time of first use.
             compute_uncertainty([chosen])
         return type(self)(chosen)
 
-    def bootstrap(self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None) -> Bootstrap:
-        """Refit on resamples of whole groups. A seed gives R's resamples, whatever `n_jobs` is."""
-        chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs)
+    def bootstrap(
+        self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
+    ) -> Bootstrap:
+        """Refit on resamples of whole groups. A seed gives R's resamples, whatever `n_jobs` is.
+
+        As in R, `startQR` starts each replicate of `lqmm` or `lqm` at the fit. That can understate errors.
+        """
+        chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs, startQR=startQR)
         return Bootstrap(chosen._fit, chosen.summary)
 
     @property

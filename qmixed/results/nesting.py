@@ -32,8 +32,8 @@ def _common_rows(small: QuantileFit, large: QuantileFit) -> list[IntArray]:
     for order in orders:
         if np.allclose(models[0].endog, models[1].endog[order], 1e-12, 0):
             return [positions[0], positions[1][order]]
-    ranked = [np.argsort(model.sample.y) for model in models]
-    distinct = np.diff(models[0].sample.y[ranked[0]], prepend=-np.inf, append=np.inf) > 0
+    ranked = [np.argsort(model._observed.y) for model in models]
+    distinct = np.diff(models[0]._observed.y[ranked[0]], prepend=-np.inf, append=np.inf) > 0
     return [order[distinct[:-1] & distinct[1:]] for order in ranked]
 
 
@@ -80,7 +80,7 @@ def why_not_nested(small: QuantileFit, large: QuantileFit) -> str | None:
         message = "The rows of the two fits could not be matched, so make sure yourself that they are nested."
         warn(message, InferenceWarning)
         return None
-    inner, outer = small.model.sample.rows.take(in_small), large.model.sample.rows.take(in_large)
+    inner, outer = small.model._observed.rows.take(in_small), large.model._observed.rows.take(in_large)
     if (matched := _reproduce(small, large, inner, outer)) is None:
         return "the restricted one has a term, a curve or an offset that the other lacks"
     inner_effects = random_columns(small.model, small.estimate, inner)

@@ -77,7 +77,7 @@ def _data(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, 
     """Return the abscissa, the response and the group codes, in the caller's order."""
     design, sample = fit.model.design, fit.model.sample
     codes = design.unsort(sample.group_codes)
-    return _Abscissa(design, x, codes), design.unsort(sample.y), codes
+    return _Abscissa(design, x, codes), fit.model.endog, codes
 
 
 def _scatter(axis: Axes, x: FloatArray, y: FloatArray) -> None:

@@ -102,7 +102,7 @@ def make_target(
     terms = {position: model.random_terms[position] for position in _positions(model, level)}
     columns = {position: term.columns for position, term in terms.items()}
     if newdata is None:
-        design, sample = model.design, model.sample
+        design, sample = model.design, model._observed
         codes = {position: term.codes for position, term in terms.items()}
         return Target(design.index, design.order, sample.rows, sample.y, codes, columns, is_sample=True)
     new, found = model._evaluate(newdata, list(terms.values()), response)
@@ -142,6 +142,8 @@ def predict(fit: QuantileFit, target: Target) -> FloatArray:
     effects = _own_effects(fit, target)
     if target.codes and target.is_sample:
         values = fit.estimator.fitted(fit.estimate, target.row_effects(effects, fit.model.null_effect))
+        if (offset := fit.model._subtracted_offset) is not None:
+            values = values + offset
     else:
         values = evaluate(fit.model, fit.estimate, target, effects)
     return target.spread(fit.to_response(values))

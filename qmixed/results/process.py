@@ -140,10 +140,10 @@ class QuantileProcess(Reportable, Mapping[float, R]):
         return chosen
 
     def bootstrap(
-        self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None
+        self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
     ) -> dict[float, Bootstrap]:
         """Return the bootstrap of each quantile, all on the same resamples."""
-        chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs)
+        chosen = self.with_inference("bootstrap", n_boot=n_boot, seed=seed, n_jobs=n_jobs, startQR=startQR)
         compute_uncertainty(chosen._fits)
         return {tau: Bootstrap(fit._fit, fit.summary) for tau, fit in chosen.items()}
 

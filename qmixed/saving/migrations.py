@@ -70,6 +70,8 @@ STEPS: dict[int, list[Step]] = {
         Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
         add("LaplaceEstimator", cold_replicates=True),
         add("Design", factors=(), day_columns=()),
+        add("LQM LQMM AQMM", _offset=None),
+        add("BootstrapOptions LittleBootstrapOptions", startQR=False),
         add("Variable", checksum=None, r_operators=False),
         add("GridEstimator ExactEstimator", predictor="blp"),
         add("AnalyticCovariance", extra_field=None),

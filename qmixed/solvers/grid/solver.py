@@ -7,6 +7,7 @@ Both maximise the approximate log-likelihood of Geraci (2014, equation 6),
 where S is symmetric and linear in theta_z. They take the same path as R's lqmm 1.5.8, step for step.
 """
 
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import log, sqrt
@@ -35,6 +36,8 @@ from qmixed.solvers.least_squares import least_squares_by_weights
 NODE_VARIANCE = {"normal": 1.0, "robust": 2.0}
 # Rows x nodes x the most trials allowed that one compiled call may take: under a second at worst.
 _COMPILED_WORK = 2e9
+# From about here, as for five effects, the exact method is several times faster than a grid.
+_MANY_NODES = 3000
 
 
 @saveable
@@ -158,9 +161,17 @@ class GridSolver:
                 params = least_squares_by_weights(ordered, ordered.group_weights[None])[0]
             squared_error = np.mean((ordered.y - (ordered.X * params).sum(axis=1)) ** 2)
         scale = self.start.get("scale") or _starting_scale(squared_error)
-        (estimate,) = self.run(
-            source, problem, tau, sample.group_weights[None], params[None], np.array([scale])
-        )
+        n_nodes = np.count_nonzero(problem.node_weights)
+        advice = f" on {n_nodes:,} nodes is slow; method='exact' is faster" * int(n_nodes >= _MANY_NODES)
+        with ExitStack() as progress:
+            if not self._fits_per_call(problem):  # Otherwise it ends before a bar would show.
+                label = f"{self.method} at tau={tau:g}{advice}"
+                progress.enter_context(threads.progress_bar(None, label, counts_checkpoints=True))
+            (estimate,) = self.run(
+                source, problem, tau, sample.group_weights[None], params[None], np.array([scale])
+            )
+        if advice:
+            estimate = replace(estimate, notes=(Note(f"{self.method}{advice}."),))
         if estimate.llf is None or not -estimate.llf < UNUSABLE:
             raise EstimationError(
                 "The likelihood is not finite at the start; rescale the data or use method='exact'."
@@ -174,7 +185,11 @@ class GridSolver:
             "which are left out, so the estimates and the log-likelihood are wrong. "
             'Use rule=1 or method="exact".'
         )
-        return replace(estimate, notes=(Note(message, "ApproximationWarning"),) if left_out else ())
+        return replace(estimate, notes=(Note(message, "ApproximationWarning"),)) if left_out else estimate
+
+    def _fits_per_call(self, problem: Problem) -> int:
+        trials = self.control.LP_max_iter * self.control.UP_max_iter
+        return int(_COMPILED_WORK // (problem.rows.shape[0] * WIDTH * len(problem.node_weights) * trials))
 
     def run(
         self,
@@ -196,14 +211,7 @@ class GridSolver:
             int(control.UP_max_iter), float(control.UP_tol), 10.0 if self.method == "gs" else 1000.0
         )
         shared = problem, _single_precision_losses(tau, self.method), self._settings(q)
-        work = (
-            problem.rows.shape[0]
-            * WIDTH
-            * len(problem.node_weights)
-            * control.LP_max_iter
-            * control.UP_max_iter
-        )
-        per_call = int(_COMPILED_WORK // work)
+        per_call = self._fits_per_call(problem)
         chosen = search if per_call else getattr(search, "py_func", search)
         if control.verbose:
             for number in range(1, rounds.most + 1):
@@ -277,11 +285,14 @@ def _starting_scale(squared_error: Any) -> Any:
 class GridReplicates:
     """Fits resamples of `sample`, many to a call.
 
-    Each starts afresh, since starting at the fit understates errors.
+    Each starts afresh, since starting at the fit understates errors, unless that `start` is given.
     """
 
-    def __init__(self, solver: GridSolver, sample: Sample) -> None:
+    def __init__(self, solver: GridSolver, sample: Sample, start: Estimate | None = None) -> None:
         self._solver = replace(solver, control=replace(solver.control, verbose=False))
+        self._start = start
+        if start is not None:
+            self._solver = replace(self._solver, start={"theta_z": start.extra.theta_z})
         self._squared_error = _SquaredError.of(
             sample, least_squares_by_weights(sample, sample.group_weights[None])[0]
         )
@@ -291,6 +302,12 @@ class GridReplicates:
 
     def fit_many(self, sample: Sample, tau: float, weights: FloatArray) -> list[Estimate]:
         """Fit once for each row of group `weights`, shape (fits, m); a zero leaves the group out."""
-        params = least_squares_by_weights(sample, weights)
-        scales = _starting_scale(self._squared_error(params))
+        if self._start is None:
+            params = least_squares_by_weights(sample, weights)
+            scales = _starting_scale(self._squared_error(params))
+        else:
+            params, scales = (
+                np.tile(self._start.params, (len(weights), 1)),
+                np.full(len(weights), self._start.scale),
+            )
         return self._solver.run(*_prepare(sample, self._solver.model), tau, weights, params, scales)
