@@ -1,21 +1,25 @@
-"""The check loss and the moments of the asymmetric Laplace law that it defines."""
+"""The check loss and the moments of the asymmetric Laplace distribution that it defines."""
+
+from typing import TypeVar
 
 import numpy as np
 
 from qmixed.records import FloatArray
 
+Values = TypeVar("Values", float, FloatArray)
 
-def check_loss(residuals: FloatArray, tau: float) -> FloatArray:
+
+def check_loss(residuals: FloatArray, tau: float | FloatArray) -> FloatArray:
     """Return ``r * (tau - (r < 0))`` for each residual r."""
     return residuals * (tau - (residuals < 0))
 
 
-def error_mean(scale: float, tau: float) -> float:
+def error_mean(scale: Values, tau: Values) -> Values:
     """Return the mean of an asymmetric Laplace error whose tau-quantile is zero."""
     return scale * (1 - 2 * tau) / (tau * (1 - tau))
 
 
-def error_variance(scale: float, tau: float) -> float:
+def error_variance(scale: Values, tau: Values) -> Values:
     """Return the variance of an asymmetric Laplace error."""
     return scale**2 * (1 - 2 * tau + 2 * tau**2) / (tau * (1 - tau)) ** 2
 

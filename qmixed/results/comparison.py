@@ -58,8 +58,8 @@ def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
     kinds = [fit.estimator.likelihood_kind for fit in (first, second)]
     if kinds[0] != kinds[1]:
         warn(
-            f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of their gap "
-            "is numerical.",
+            f"These log-likelihoods are computed differently ({kinds[0]}; {kinds[1]}), so part of the "
+            "difference is numerical.",
             InferenceWarning,
         )
 
