@@ -20,7 +20,7 @@ def fit(data, tau=0.5, control=None, **options):
     return model.fit(tau, control=control)
 
 
-# From a separate implementation of the same equations; the paper's own table was not available.
+# The numbers for the epilepsy data are from `tests.glqmm_reference`; the paper's table was not available.
 @pytest.mark.parametrize(
     ("observation_effects", "tau", "expected"),
     [

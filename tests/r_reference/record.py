@@ -1,7 +1,8 @@
-"""Records R's answers for the cases of lqmm.json, lqmm_bootstrap.json and quadrature.json again.
+"""Records R's answers for the cases in this folder again.
 
-Run ``python -m tests.r_reference.record [FOLDER]`` with rpy2 and R's lqmm installed. To add a case, append
-its "data", "args" and "control" to the file first.
+Run ``python -m tests.r_reference.record FOLDER [NAME ...]`` with rpy2 and the R packages installed; the names
+are those of the files, by default all. To add a case, first append to its file what the recorder reads: the
+"data", the "args" and the like.
 """
 
 import json
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.live_r import LiveR
-from tests.reference import FOLDER, cases, read_data
+from tests.reference import cases, read_data
 
 REPRODUCIBLE = 1e-7
 PERTURBATIONS = 3
@@ -112,20 +113,93 @@ def _record_grid(r, case):
     }
 
 
-RECORDERS = {"lqmm": _record_fit, "lqmm_bootstrap": _record_bootstrap, "quadrature": _record_grid}
+def _given(case, *keys):
+    return {key: case[key] for key in ("data", *keys, "args")}
 
 
-def main(folder):
-    r = LiveR()
-    r.library("lqmm")
-    versions = {
-        "r": r("as.character(getRversion())").item(),
-        "lqmm": r("as.character(packageVersion('lqmm'))").item(),
+def _named(r, values):
+    return dict(zip(r(f"names({values})").tolist(), r(values).tolist(), strict=True))
+
+
+def _record_lqm(r, case):
+    r.assign("d", read_data(case["data"]))
+    call = f"{case['args']['formula']}, data = d, tau = {case['args']['tau']}"
+    r.eval(f"fit <- lqm({call}); exact <- quantreg::rq({call})")
+    return _given(case) | {
+        "params": _named(r, "coef(fit)"),
+        "scale": r("fit$scale").item(),
+        "llf": r("fit$logLik").item(),
+        "nid_se": r("summary(fit, method = 'nid')$tTable[, 2]").tolist(),
+        "rq_params": _named(r, "coef(exact)"),
+        "rq_loss": r("exact$rho").item(),
     }
-    for name, recorder in RECORDERS.items():
+
+
+def _record_counts(r, case):
+    args = case["args"]
+    r.assign("d", read_data(case["data"]))
+    call = f"{args['formula']}, data = d, tau = {args['tau']}, M = {args['M']}"
+    r.eval(f"set.seed({case['r_seed']}); fit <- lqm.counts({call})")
+    return _given(case, "r_seed") | {"params": _named(r, "coef(fit)"), "se": r("fit$tTable[, 2]").tolist()}
+
+
+def _record_accuracy(r, case, call, level_1):
+    """Fit by the R `call`, which lacks the arguments that both models share, and score it on the truth."""
+    args, data = case["args"], read_data(case["data"])
+    r.assign("d", data)
+    r.eval(f"d${args['group']} <- factor(d${args['group']})")
+    shared = f"random = {args['random']}, group = {args['group']}, tau = {args['tau']}"
+    shared += f", covariance = '{args['covariance']}'"
+    seconds = r(f"system.time(fit <- suppressWarnings({call}, {shared}, data = d)))[[3]]").item()
+    fitted = r(f"as.numeric({level_1})")
+    return {
+        "rmse": float(np.sqrt(np.mean((fitted - data[case["truth"]]) ** 2))),
+        "pnr": float(np.mean(data[args["formula"].partition("~")[0].strip()] < fitted)),
+        "seconds": seconds,
+    }
+
+
+def _record_aqmm(r, case):
+    scores = _record_accuracy(r, case, f"aqmm({case['args']['formula']}", "predict(fit, level = 1)")
+    params = _named(r, "fit$theta_x")
+    return _given(case, "truth") | {"params": {name: params[name] for name in case["params"]}} | scores
+
+
+def _record_nlqmm(r, case):
+    args = case["args"]
+    start = ", ".join(f"b{k} = {value}" for k, value in enumerate(args["start"].values(), 1))
+    control = f"nlqmmControl(initialize = '{case['r_start']}', beta = 0.2)"
+    call = f"nlqmm({args['formula']}, fixed = {args['fixed']}, start = list({start}), control = {control}"
+    # R's predict(level = 1) disagrees with its own fitted values. The data are sorted by group, as those are.
+    scores = _record_accuracy(r, case, call, "fit$fitted")
+    params = dict(zip(args["start"], r("as.numeric(fit$theta_x)").tolist(), strict=True))
+    return _given(case, "truth", "r_start") | {"params": params} | scores
+
+
+#: Each file, with its R package and its recorder.
+RECORDERS = {
+    "lqmm": ("lqmm", _record_fit),
+    "lqmm_bootstrap": ("lqmm", _record_bootstrap),
+    "quadrature": ("lqmm", _record_grid),
+    "lqm": ("lqmm", _record_lqm),
+    "lqm_counts": ("lqmm", _record_counts),
+    "aqmm": ("aqmm", _record_aqmm),
+    "nlqmm": ("nlqmm", _record_nlqmm),
+}
+
+
+def main(folder, names):
+    r = LiveR()
+    for name in names:
+        package, recorder = RECORDERS[name]
+        r.library(package)
+        versions = {
+            "r": r("as.character(getRversion())").item(),
+            package: r(f"as.character(packageVersion('{package}'))").item(),
+        }
         recorded = [recorder(r, case) for case in cases(name)]
         (folder / f"{name}.json").write_text(json.dumps(versions | {"cases": recorded}, indent=1) + "\n")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if len(sys.argv) > 1 else FOLDER)
+    main(Path(sys.argv[1]), sys.argv[2:] or RECORDERS)
