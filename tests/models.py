@@ -11,7 +11,7 @@ import pytest
 import qmixed as qm
 
 
-def make_data(n_groups=24, size=6, seed=3, counts=False):
+def make_data(n_groups=24, size=6, seed=3, counts=False, slopes=False):
     """x and t vary within the groups g, as does the factor f; w is a weight per group."""
     rng = np.random.default_rng(seed)
     codes = np.repeat(np.arange(n_groups), size)
@@ -27,6 +27,8 @@ def make_data(n_groups=24, size=6, seed=3, counts=False):
         }
     )
     centre = 5 + data.x + (data.f == "b") + np.exp(0.8 * data.t) + rng.normal(0, 1.3, n_groups)[codes]
+    if slopes:
+        centre += rng.normal(0, 1.0, n_groups)[codes] * (data.t - 0.5)
     y = rng.poisson(np.exp(1.5 + centre / 5)) if counts else centre + rng.normal(0, 0.8, n)
     return data.assign(y=y)
 
@@ -45,7 +47,7 @@ class Case:
     optimum: bool = True
 
     def data(self, **shape):
-        return make_data(counts=self.counts, **shape)
+        return make_data(counts=self.counts, slopes=self.options.get("random") == "~t", **shape)
 
     def arguments(self, terms="x + f", y="y", **options):
         defaults = dict(self.options)
@@ -93,6 +95,7 @@ MODELS = [
     Case("nlqmm-saem", "nlqmm", CURVE, NONLINEAR_MIXED | {"method": "saem"}, optimum=False),
     Case("aqmm-laplace", "aqmm", SMOOTH),
     Case("aqmm-twostep", "aqmm", SMOOTH, {"method": "twostep"}),
+    Case("lqmm-slope", "lqmm", options={"method": "exact", "random": "~t", "covariance": "pdSymm"}),
     Case("glqmm", "glqmm", options={"time": "visit"}, counts=True),
 ]
 
@@ -107,7 +110,7 @@ def over(condition=lambda case: True):
 every_model = over()
 mixed_models = over(lambda case: case.mixed)
 # One method per model, for what happens before any solver runs.
-each_function = over(lambda case: case.name not in ("lqmm-exact", "nlqmm-saem", "aqmm-twostep"))
+each_function = over(lambda case: case.name not in ("lqmm-exact", "lqmm-slope", "nlqmm-saem", "aqmm-twostep"))
 
 
 def assert_same_fit(res, expected, rtol=1e-6):

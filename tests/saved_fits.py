@@ -34,7 +34,6 @@ SAMPLES = {
     **{name: Sample(name) for name in CASES},
     **{f"{name}-pending": Sample(name, pending=True) for name in CASES},
     "lqmm-gs-slope": Sample("lqmm-gs", SLOPE),
-    "lqmm-exact-slope": Sample("lqmm-exact", SLOPE),
     "lqmm-df": Sample("lqmm-gs", {"method": "df", "random": "~t"}),
     "lqmm-gs-robust": Sample("lqmm-gs", {"type": "robust", "start": {"scale": 0.5}}),
     "lqmm-exact-robust": Sample("lqmm-exact", {"type": "robust"}),

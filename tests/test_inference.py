@@ -215,12 +215,25 @@ def test_a_short_bootstrap_shows_no_bar(capsys):
     assert "bootstrap" not in capsys.readouterr().err
 
 
-@over(lambda case: case.mixed and case.name != "nlqmm-saem")
-def test_little_bootstraps_agree_with_the_bootstrap(case):
-    res = case.fit(case.data(n_groups=200))
-    little = res.with_inference("blb", n_subsets=3, subset_size=60, n_boot=15)
-    assert_allclose(little.bse, res.bootstrap(45).bse, rtol=0.5)
-    assert "3 subsets of 60 groups" in little.summary().as_text()
+@over(lambda case: case.mixed and case.optimum)
+def test_little_bootstraps_pool_the_variances_of_weighted_fits(case):
+    data = case.data(n_groups=60)
+    little = case.fit(data).with_inference("blb", n_subsets=2, subset_size=30, n_boot=3, seed=1)
+    assert "2 subsets of 30 groups" in little.summary().as_text()
+    fits = []
+    for groups, counts in little_resamples(60, 2, 30, 3, seed=1):
+        weights = np.bincount(groups, counts, 60)[data.g.str[1:].astype(int)]
+        fits.append(case.fit(data, weights=weights).params)
+    pooled = np.reshape(fits, (2, 3, -1)).var(axis=1, ddof=1).mean(axis=0)
+    # A smooth takes its basis and its centre from the rows of the fit, which a resample keeps.
+    smooth = case.function == "aqmm"
+    assert_allclose(little.bse[int(smooth) :], np.sqrt(pooled)[int(smooth) :], rtol=0.03 if smooth else 1e-3)
+
+
+def test_little_bootstraps_agree_with_the_sandwich():
+    res = LINEAR.fit(make_data(1200, 4))
+    little = res.with_inference("blb", n_subsets=8, subset_size=150, n_boot=25)
+    assert_allclose(little.bse, res.bse, rtol=0.15)
 
 
 def test_a_little_bootstrap_touches_only_its_subset(monkeypatch):
