@@ -173,6 +173,8 @@ def test_renaming_the_index_of_an_output_changes_nothing_else(case):
         assert output.index.name in ("mine", "g")
         output.index.name = "row"
     assert data.index.name == "mine"
+    data.index.name = "later"
+    assert process.resid.index.name == "mine"
 
 
 def test_a_summary_without_its_default_errors_gives_the_estimates(monkeypatch):

@@ -258,4 +258,4 @@ class Table:
     def row_labels(self, rows: BoolArray | None) -> pd.Index:
         """Return the caller's index at the marked rows; None means all."""
         index = pd.RangeIndex(self.n_rows or 0) if self.index is None else self.index
-        return index if rows is None else index[rows]
+        return index.copy() if rows is None else index[rows]
