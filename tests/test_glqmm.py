@@ -187,3 +187,20 @@ def test_a_negative_response_is_explained(epil):
 def test_an_outlier_that_takes_over_the_mean_step_is_named(epil, observation_effects):
     with pytest.warns(qm.DataWarning, match="group 'g2'"):
         fit(epil.assign(y=epil["y"].mask(epil.index == 5, 99_999)), observation_effects=observation_effects)
+
+
+@pytest.mark.parametrize("season", [0.3, 0.0])
+def test_a_missed_season_leaves_the_right_shares_below(season):
+    rng = np.random.default_rng(0)
+    subject, month = np.divmod(np.arange(2400), 12)
+    x = rng.normal(size=2400)
+    mean = 1000 * rng.gamma(5, 0.2, 200)[subject] * np.exp(0.1 * x + season * np.sin(np.pi * month / 6))
+    data = {"y": rng.poisson(mean), "x": x, "subject": subject, "month": month}
+    fit = qm.glqmm("y ~ x", data, group="subject", time="month").with_inference("bootstrap", n_boot=8)
+    assert fit.pnr == pytest.approx(0.5, abs=0.01)
+    assert ("therefore uses independence" in str(fit.summary())) == bool(season)
+    if season:
+        plain = qm.glqmm("y ~ x", data, group="subject", time="month", correlation="independence")
+        np.testing.assert_allclose(fit.bse, plain.with_inference("bootstrap", n_boot=8).bse)
+        unchecked = qm.glqmm("y ~ x", data, group="subject", time="month", control={"check_shares": False})
+        assert abs(unchecked.pnr - 0.5) > 0.02

@@ -133,10 +133,13 @@ def test_working_correlations_invert_the_dense_matrix(name, seed, visits, shared
     scores = rng.normal(size=len(sample.y))
     scores += shared * (sample.group_sums(scores) / sample.group_sizes)[sample.group_codes]
     structure = STRUCTURES[name](sample, sample.rows.visits, 4 if name == "stationary" else 100)
-    parameters = structure.estimate(scores)
-    matrix = dense_correlation(sample, structure.by_lag(parameters))
+    weights = sample.row_weights[None]
+    parameters = structure.estimate(scores[None], weights)
+    matrix = dense_correlation(sample, structure.by_lag(parameters)[0])
     assert np.linalg.eigvalsh(matrix)[0] > SMALLEST_EIGENVALUE - 0.01
-    np.testing.assert_allclose(matrix @ structure.solve(parameters, sample.X), sample.X, atol=1e-10)
+    np.testing.assert_allclose(
+        matrix @ structure.solve(parameters, sample.X[None], weights)[0], sample.X, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize(
@@ -149,7 +152,9 @@ def test_working_correlations_recover_the_truth_across_gaps(name, truth):
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(4), 9 * matrix, sample.n_groups)
     visits = sample.rows.visits
     structure = STRUCTURES[name](sample, visits, 30)
-    found = structure.by_lag(structure.estimate(draws[sample.group_codes, visits]))
+    found = structure.by_lag(
+        structure.estimate(draws[None, sample.group_codes, visits], sample.row_weights[None])
+    )[0]
     np.testing.assert_allclose(found, truth, atol=0.025)
 
 
@@ -207,3 +212,29 @@ def test_a_level_of_zeros_is_explained():
     )
     with pytest.raises(InputError, match="zero in every row of some level"):
         fit(sample, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("correlation", "options"),
+    [
+        ("stationary", {}),
+        ("ar1", {"observation_effects": False, "density": True}),
+        ("exchangeable", {"power": 1.5, "observation_effects": False}),
+    ],
+)
+def test_resamples_fitted_together_are_those_fitted_one_by_one(correlation, options):
+    sample, taus = panel(4, visits=7, kept=0.5), [0.3, 0.8]
+    chosen = {"power": 1, "observation_effects": True, "density": False} | options
+    control = GLQMMControl(tol=1e-9, check_shares=False)
+    solver = GLQMMSolver(
+        chosen["power"], chosen["observation_effects"], correlation, chosen["density"], control
+    )
+    m = sample.n_groups
+    counts = np.random.default_rng(0).multinomial(m, np.ones(m) / m, 4).astype(float)
+    together = solver.fit_resamples(sample, counts, solver(sample, 0.5).extra.mean, taus, [False, True])
+    for row, (low, high) in zip(counts, together, strict=True):
+        alone = sample.resampled(row)
+        np.testing.assert_allclose(low.params, solver(alone, 0.3).params, atol=1e-5)
+        np.testing.assert_allclose(
+            high.params, replace(solver, correlation="independence")(alone, 0.8).params, atol=1e-5
+        )

@@ -8,19 +8,58 @@ import numpy as np
 from qmixed.design.columns import listing
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
+from qmixed.inference.resampling import Outcome, attempt
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, Sample, saveable
 from qmixed.solvers.panel.solver import GLQMMSolver, PanelExtra
+from qmixed.solvers.panel.tweedie_mean import MeanFit
 
 # In multiples of the median effect.
 _OUTLYING_EFFECT = 20
+# Fits times rows times columns that share a pass, unless one quantile alone has more.
+_CELLS_PER_PASS = 500_000
+
+
+@dataclass(frozen=True)
+class PanelRefitter:
+    """Fits a batch of resamples at all quantiles together, and by themselves those that need more care."""
+
+    solver: GLQMMSolver
+    mean: MeanFit
+    taus: list[float]
+    fell_back: list[bool]
+    compiled = True
+
+    def __call__(self, sample: Sample, counts: FloatArray) -> list[list[Outcome]]:
+        solvers = [
+            replace(self.solver, correlation="independence") if fell else self.solver
+            for fell in self.fell_back
+        ]
+        step = max(_CELLS_PER_PASS // (len(counts) * sample.X.size), 1)
+        found: list[list[Estimate | None]] = [[] for _ in counts]
+        for some in (slice(first, first + step) for first in range(0, len(self.taus), step)):
+            fits = self.solver.fit_resamples(
+                sample, counts * sample.group_weights, self.mean, self.taus[some], self.fell_back[some]
+            )
+            found = [earlier + later for earlier, later in zip(found, fits, strict=True)]
+        return [
+            [
+                fit or attempt(solver, sample.resampled(row), tau)
+                for fit, solver, tau in zip(fits, solvers, self.taus, strict=True)
+            ]
+            for row, fits in zip(counts, found, strict=True)
+        ]
 
 
 @saveable
 @dataclass(frozen=True, eq=False)
 class PanelEstimator(SeparateEstimator):
-    """Effects from a mean model, then estimating equations for the quantile."""
+    """Effects from a mean model, then estimating equations for the quantile.
+
+    Replicates stop at `slack` times the tolerances, which moves a standard error by less than 0.1%.
+    """
 
     solver: GLQMMSolver
+    slack: float = 30.0
 
     def describe(self) -> Facts:
         return [("Method", "induced smoothing" + " with density weights" * self.solver.density_weights)]
@@ -70,7 +109,7 @@ class PanelEstimator(SeparateEstimator):
         return [Note(message, "DataWarning")]
 
     def calibration_remedy(self, estimate: Estimate, sample: Sample) -> str:
-        if self.solver.correlation == "independence":
+        if self.solver.correlation == "independence" or estimate.extra.fell_back:
             return super().calibration_remedy(estimate, sample)
         return (
             "A working correlation can cause this where the formula misses a pattern over the visits: refit "
@@ -103,9 +142,20 @@ class PanelEstimator(SeparateEstimator):
             for estimate in estimates
         ]
 
-    def replicate_solver(self, estimate: Estimate[PanelExtra]) -> GLQMMSolver:
-        # Where the fit had to give up its observation effects, the replicates must be of that model too.
-        gave_up = bool(estimate.extra.mean.notes)
-        return replace(
-            self.solver, observation_effects=self.solver.observation_effects and not gave_up, start=None
+    def refitter(self, estimates: Sequence[Estimate[PanelExtra]]) -> PanelRefitter:
+        # Where the fit gave up its observation effects or its correlation, the replicates do so too.
+        mean, solver, control = estimates[0].extra.mean, self.solver, self.solver.control
+        solver = replace(
+            solver,
+            observation_effects=solver.observation_effects and not mean.notes,
+            control=replace(
+                control,
+                check_shares=False,
+                tol=self.slack * control.tol,
+                mean_tol=self.slack * control.mean_tol,
+            ),
+            start=None,
+        )
+        return PanelRefitter(
+            solver, mean, [fit.tau for fit in estimates], [fit.extra.fell_back for fit in estimates]
         )

@@ -75,6 +75,9 @@ STEPS: dict[int, list[Step]] = {
         add("Variable", checksum=None, r_operators=False),
         add("GridEstimator ExactEstimator", predictor="blp"),
         add("AnalyticCovariance", extra_field=None),
+        add("GLQMMControl", check_shares=False),
+        add("PanelExtra", fell_back=False),
+        add("PanelEstimator", slack=1.0),
     ],
 }
 FORMAT_VERSION = max(STEPS)

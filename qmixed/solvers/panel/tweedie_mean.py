@@ -13,10 +13,16 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.exceptions import EstimationError, InputError
-from qmixed.records import FloatArray, Note, Sample, saveable
+from qmixed.records import BoolArray, FloatArray, IntArray, Note, Sample, saveable
 from qmixed.solvers.poisson import fit_poisson, row_offsets
 
 SIGMA2, NU2, GAMMA2 = range(3)
+#: For sigma2, nu2 and gamma2, the value to hold it at, or None to estimate it.
+Held = tuple[float | None, float | None, float | None]
+# How a search ended.
+_AT_LIMIT, _CONVERGED, _NO_NOISE_LEFT, _REPRODUCED = range(4)
+# From the full sample's fit, a resample that needs more iterations is in trouble, and is fitted by itself.
+_RESAMPLE_ITERATIONS = 60
 
 
 @saveable
@@ -50,8 +56,15 @@ class MeanFit:
         return Predictors(sample, self.params, self.dispersions, self.power)
 
 
+def _sums(sample: Sample, values: FloatArray) -> FloatArray:
+    """Sum the last axis within each subject."""
+    return np.add.reduceat(values, sample.group_offsets[:-1], axis=-1)
+
+
 class Predictors:
     """The best linear unbiased predictors of both levels of effects at given parameters.
+
+    With a leading axis of fits on `params` and `dispersions`, every attribute has one too.
 
     Attributes
     ----------
@@ -69,16 +82,16 @@ class Predictors:
     """
 
     def __init__(self, sample: Sample, params: FloatArray, dispersions: FloatArray, power: float) -> None:
-        sigma2, nu2, gamma2 = dispersions
-        eta = sample.X @ params + row_offsets(sample.rows)
+        sigma2, nu2, gamma2 = dispersions.T[..., None]
+        eta = params @ sample.X.T + row_offsets(sample.rows)
         ratio = sample.y * np.exp(-eta)
         self.unit_noise = np.exp((power - 2) * eta)
         self.precision = 1 / (nu2 + gamma2 * self.unit_noise)
-        self.information = sample.group_sums(self.precision)
+        self.information = _sums(sample, self.precision)
         shrinkage = 1 / (1 + sigma2 * self.information)
-        self.subject = (1 + sigma2 * sample.group_sums(self.precision * ratio)) * shrinkage
+        self.subject = (1 + sigma2 * _sums(sample, self.precision * ratio)) * shrinkage
         self.subject_error = sigma2 * shrinkage
-        subject = np.repeat(self.subject, sample.group_sizes)
+        subject = np.repeat(self.subject, sample.group_sizes, axis=-1)
         self.scores = self.precision * (ratio - subject)
         self.carried = gamma2 * self.unit_noise * self.precision
         self.observation = self.carried * subject + nu2 * self.precision * ratio
@@ -89,7 +102,7 @@ def fit_tweedie_mean(
     sample: Sample,
     *,
     power: float,
-    fixed: tuple[float | None, float | None, float | None],
+    fixed: Held,
     tolerance: float = 1e-7,
     max_iter: int = 200,
 ) -> MeanFit:
@@ -106,7 +119,7 @@ def fit_tweedie_mean(
     power : float
         The response has the conditional variance ``gamma2 * mu ** power``, averaged over the effects.
     fixed : tuple
-        For sigma2, nu2 and gamma2, the value to hold it at, or None to estimate it.
+        See `Held`.
     tolerance : float
         For the largest change of a log mean, and the relative change of a dispersion.
     max_iter : int
@@ -118,7 +131,6 @@ def fit_tweedie_mean(
     free = np.array([value is None for value in fixed])
     dispersions = _starting_dispersions(sample, eta, power)
     dispersions[~free] = [value for value in fixed if value is not None]
-    first_gamma2 = dispersions[GAMMA2]
 
     def without_observation_effects(reason: str) -> MeanFit:
         held = (fixed[SIGMA2], 0.0, None)
@@ -129,38 +141,76 @@ def fit_tweedie_mean(
     if free[NU2] and free[GAMMA2] and abs(power - 2) * np.ptp(eta) < 1e-3:
         return without_observation_effects("With power=2 or a constant mean only nu2 + gamma2 is identified")
 
+    (fit,), (ending,) = _score(
+        sample, sample.group_weights[None], params, dispersions, power, free, tolerance, max_iter
+    )
+    if ending == _NO_NOISE_LEFT:
+        return without_observation_effects("The observation effects took up all the noise")
+    if ending == _REPRODUCED:
+        raise EstimationError(
+            "The effects reproduce the response exactly (gamma2 went to 0), which leaves no spread for "
+            "quantiles. Give gamma2 in control, or a smaller nu2."
+        )
+    return fit
+
+
+def refit_tweedie_mean(
+    sample: Sample, weights: FloatArray, start: MeanFit, fixed: Held, tolerance: float, max_iter: int
+) -> list[MeanFit]:
+    """Fit once for each row of subject `weights`, shape (fits, m), from a fit to the same subjects.
+
+    A fit that has not `converged` needs the care of `fit_tweedie_mean`.
+    """
+    free, limit = np.array([value is None for value in fixed]), min(max_iter, _RESAMPLE_ITERATIONS)
+    return _score(sample, weights, start.params, start.dispersions, start.power, free, tolerance, limit)[0]
+
+
+def _score(
+    sample: Sample,
+    weights: FloatArray,
+    first_params: FloatArray,
+    first_dispersions: FloatArray,
+    power: float,
+    free: BoolArray,
+    tolerance: float,
+    max_iter: int,
+) -> tuple[list[MeanFit], IntArray]:
+    """Run Fisher scoring for each row of `weights`; also return how each search ended."""
     # Scoring on an orthonormal basis makes the steps indifferent to the units of the covariates.
-    basis, triangle = np.linalg.qr(X)
-    relaxation, previous, converged, iteration = 1.0, np.zeros(len(params) + 3), False, 0
-    while not converged and iteration < max_iter:
+    basis, triangle = np.linalg.qr(sample.X)
+    to_params, count, (n, p) = np.linalg.inv(triangle), len(weights), basis.shape
+    params, dispersions = np.tile(first_params, (count, 1)), np.tile(first_dispersions, (count, 1))
+    relaxations, previous = np.ones(count), np.zeros((count, p + 3))
+    (iterations, endings), live = np.zeros((2, count), np.int64), np.arange(count)
+    while len(live) and iterations[live[0]] < max_iter:
         threads.checkpoint()
-        iteration += 1
-        predictors = Predictors(sample, params, dispersions, power)
-        sensitivity = _sensitivity(sample, basis, predictors)
-        step = np.linalg.solve(sensitivity, (weights * predictors.scores) @ basis)
-        move, relative_move = _dispersion_step(sample, predictors, dispersions, free)
-        largest = np.abs(basis @ step).max()
-        converged = max(largest, np.abs(relative_move).max()) < tolerance
+        iterations[live] += 1
+        predictors, own = Predictors(sample, params[live], dispersions[live], power), weights[live]
+        by_row = own.repeat(sample.group_sizes, axis=1)
+        gradient = (by_row * predictors.scores) @ basis
+        step = np.linalg.solve(_sensitivity(sample, own, basis, predictors), gradient[..., None])[..., 0]
+        move, relative_move = _dispersion_step(sample, own, predictors, dispersions[live], free)
+        largest = np.abs(step @ basis.T * (by_row > 0)).max(axis=1)
+        converged = np.maximum(largest, np.abs(relative_move).max(axis=1)) < tolerance
 
         # Scoring overshoots where the observed curvature is far above the expected, as with outliers.
-        change = np.append(step / np.sqrt(len(X)), relative_move)
-        reversed_ = change @ previous < -0.5 * (previous @ previous)
-        relaxation = relaxation / 2 if reversed_ else min(1.0, relaxation * 1.2)
-        previous = change
-        params = params + np.linalg.solve(triangle, step) * (relaxation / max(largest, 1))
-        dispersions = dispersions + move * (1 if converged else relaxation)
-        if free[NU2] and free[GAMMA2] and move[GAMMA2] < 0 and predictors.carried.max() < 1e-3:
-            return without_observation_effects("The observation effects took up all the noise")
-        if dispersions[GAMMA2] < 1e-9 * first_gamma2 and not free[NU2]:
-            raise EstimationError(
-                "The effects reproduce the response exactly (gamma2 went to 0), which leaves no spread for "
-                "quantiles. Give gamma2 in control, or a smaller nu2."
-            )
+        change, last = np.hstack((step / np.sqrt(n), relative_move)), previous[live]
+        reversed_ = np.vecdot(change, last) < -0.5 * np.vecdot(last, last)
+        relaxation = np.where(reversed_, relaxations[live] / 2, np.minimum(1.0, relaxations[live] * 1.2))
+        relaxations[live], previous[live] = relaxation, change
+        params[live] += step @ to_params.T * (relaxation / np.maximum(largest, 1))[:, None]
+        dispersions[live] += move * np.where(converged, 1, relaxation)[:, None]
+        endings[live[converged]] = _CONVERGED
+        if not free[NU2]:
+            endings[dispersions[:, GAMMA2] < 1e-9 * first_dispersions[GAMMA2]] = _REPRODUCED
+        elif free[GAMMA2]:
+            endings[live[(move[:, GAMMA2] < 0) & (predictors.carried.max(axis=1) < 1e-3)]] = _NO_NOISE_LEFT
+        live = np.flatnonzero(endings == _AT_LIMIT)
 
-    sensitivity = _sensitivity(sample, basis, Predictors(sample, params, dispersions, power))
-    inverse = np.linalg.inv(triangle)
-    cov = inverse @ np.linalg.solve(sensitivity, inverse.T)
-    return MeanFit(params, cov, dispersions, power, iteration, bool(converged))
+    sensitivity = _sensitivity(sample, weights, basis, Predictors(sample, params, dispersions, power))
+    covs = to_params @ np.linalg.inv(sensitivity) @ to_params.T
+    parts = zip(params, covs, dispersions, iterations.tolist(), endings.tolist(), strict=True)
+    return [MeanFit(b, cov, d, power, rounds, end == _CONVERGED) for b, cov, d, rounds, end in parts], endings
 
 
 def _check_finite_means(sample: Sample, eta: FloatArray) -> None:
@@ -186,53 +236,55 @@ def _starting_dispersions(sample: Sample, eta: FloatArray, power: float) -> Floa
     return np.array([sigma2, sigma2 / 2, gamma2])
 
 
-def _sensitivity(sample: Sample, X: FloatArray, predictors: Predictors) -> FloatArray:
-    """Return ``sum X' diag(mu) Var(y)^-1 diag(mu) X``.
+def _sensitivity(sample: Sample, weights: FloatArray, X: FloatArray, predictors: Predictors) -> FloatArray:
+    """Return ``sum X' diag(mu) Var(y)^-1 diag(mu) X`` for each fit.
 
     It is split into the parts within and between subjects, which do not cancel when counts are large.
     """
-    precision, information = predictors.precision, predictors.information
-    centres = sample.group_sums(X * precision[:, None]) / information[:, None]
-    centred = X - np.repeat(centres, sample.group_sizes, axis=0)
-    between = sample.group_weights * information * (1 - predictors.subject_error * information)
-    return (centred.T * (sample.row_weights * precision)) @ centred + (centres.T * between) @ centres
+    precision, information, sizes = predictors.precision[:, None], predictors.information, sample.group_sizes
+    centres = _sums(sample, X.T * precision) / information[:, None]
+    centred = X.T - centres.repeat(sizes, axis=-1)
+    between = weights * information * (1 - predictors.subject_error * information)
+    within = centred * (weights.repeat(sizes, axis=1)[:, None] * precision) @ centred.mT
+    return within + centres * between[:, None] @ centres.mT
 
 
 def _dispersion_step(
-    sample: Sample, predictors: Predictors, dispersions: FloatArray, free: np.ndarray
+    sample: Sample, weights: FloatArray, predictors: Predictors, dispersions: FloatArray, free: BoolArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return a scoring step that keeps the dispersions admissible, then the same step in relative terms."""
-    move = np.zeros(3)
+    """Return scoring steps that keep the dispersions admissible, then the same steps in relative terms."""
+    move, relative = np.zeros((2, len(weights), 3))
     if not free.any():
-        return move, move
-    precision, error, group_weights = predictors.precision, predictors.subject_error, sample.group_weights
-    weights, row_error = sample.row_weights, np.repeat(error, sample.group_sizes)
-    shrinkage = 1 / (1 + dispersions[SIGMA2] * predictors.information)
+        return move, relative
+    precision, error, scores = predictors.precision, predictors.subject_error, predictors.scores
+    shrinkage = 1 / (1 + dispersions[:, SIGMA2, None] * predictors.information)
     subject_variance = shrinkage * predictors.information
-    # The diagonals that nu2 and gamma2 multiply in the covariance of the ratios.
-    diagonals = np.column_stack([np.ones(len(weights)), predictors.unit_noise])
-    scaled = diagonals * precision[:, None]
-    sums = sample.group_sums(scaled * precision[:, None])
+    gradient, information = np.empty((len(weights), 3)), np.empty((len(weights), 3, 3))
+    gradient[:, 0] = np.vecdot(weights, _sums(sample, scores) ** 2 - subject_variance)
+    information[:, 0, 0] = np.vecdot(weights, subject_variance**2)
+    if free[1:].any():
+        by_row, row_error = (values.repeat(sample.group_sizes, axis=1) for values in (weights, error))
+        # The diagonals that nu2 and gamma2 multiply in the covariance of the ratios.
+        diagonals = np.stack([np.ones_like(precision), predictors.unit_noise], axis=1)
+        scaled = diagonals * precision[:, None]
+        sums = _sums(sample, scaled * precision[:, None])
+        excess = by_row * (scores**2 - precision * (1 - row_error * precision))
+        gradient[:, 1:] = np.vecdot(excess[:, None], diagonals)
+        information[:, 0, 1:] = information[:, 1:, 0] = np.vecdot((weights * shrinkage**2)[:, None], sums)
+        information[:, 1:, 1:] = scaled * (by_row * (1 - 2 * row_error * precision))[:, None] @ scaled.mT
+        information[:, 1:, 1:] += sums * (weights * error**2)[:, None] @ sums.mT
 
-    gradient, information = np.empty(3), np.empty((3, 3))
-    gradient[0] = group_weights @ (sample.group_sums(predictors.scores) ** 2 - subject_variance)
-    gradient[1:] = (weights * (predictors.scores**2 - precision * (1 - row_error * precision))) @ diagonals
-    information[0, 0] = group_weights @ subject_variance**2
-    information[0, 1:] = information[1:, 0] = (group_weights * shrinkage**2) @ sums
-    information[1:, 1:] = (scaled.T * (weights * (1 - 2 * row_error * precision))) @ scaled
-    information[1:, 1:] += (sums.T * (group_weights * error**2)) @ sums
-
-    unit = 1 / np.sqrt(np.diag(information)[free])
-    matrix = information[np.ix_(free, free)] * np.outer(unit, unit) + 1e-10 * np.eye(len(unit))
-    step = np.linalg.solve(matrix, gradient[free] * unit)
-    lowest = -(dispersions * [1, 1, 0.9])[free]
-    if (step * unit < lowest).any():
+    information = information[:, free][:, :, free]
+    unit = 1 / np.sqrt(information.diagonal(axis1=1, axis2=2))
+    matrix = information * unit[:, None] * unit[:, :, None] + 1e-10 * np.eye(unit.shape[1])
+    steps = np.linalg.solve(matrix, (gradient[:, free] * unit)[..., None])[..., 0]
+    lowest = -(dispersions * [1, 1, 0.9])[:, free]
+    bounded = np.maximum(steps * unit, lowest)
+    for fit in np.flatnonzero((steps * unit < lowest).any(axis=1) & (unit.shape[1] > 1)):
         from scipy.optimize import nnls
 
-        root = np.linalg.cholesky(matrix).T
-        move[free] = lowest + unit * nnls(root, root @ (step - lowest / unit))[0]
-    else:
-        move[free] = step * unit
-    relative = np.zeros(3)
-    relative[free] = move[free] / (dispersions[free] + unit * np.sqrt(group_weights.sum()))
+        root = np.linalg.cholesky(matrix[fit]).T
+        bounded[fit] = lowest[fit] + unit[fit] * nnls(root, root @ (steps[fit] - lowest[fit] / unit[fit]))[0]
+    move[:, free] = bounded
+    relative[:, free] = bounded / (dispersions[:, free] + unit * np.sqrt(weights.sum(axis=1))[:, None])
     return move, relative
