@@ -19,7 +19,7 @@ from qmixed.threads import thread_count
 PERFORMANCE, ACCURACY = (
     Path(__file__).parents[1] / "docs" / f"{name}.md" for name in ("performance", "accuracy")
 )
-SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "startup")
+SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "summaries", "startup")
 SIZE = ("exact", "additive")
 STUDIES = ("real_data", "checks", "exact", "independent", "nonlinear", "additive", "glqmm")
 
@@ -29,20 +29,9 @@ def _figure(value: float) -> str:
 
 
 def _row(result: Comparison) -> list[str]:
-    ratio, target = result.peer_seconds / result.seconds, result.target
-    if target is not None and target < 1:
-        measured, goal = f"{_figure(1 / ratio)}x its time", f"at most {_figure(1 / target)}x"
-    else:
-        measured, goal = f"{_figure(ratio)}x faster", "" if target is None else f"{target:g}x"
-    missed = ", **missed**" if target is not None and ratio < target else ""
-    return [
-        result.work,
-        result.peer,
-        _figure(result.seconds),
-        _figure(result.peer_seconds),
-        measured,
-        goal + missed,
-    ]
+    ratio = result.peer_seconds / result.seconds
+    measured = f"{_figure(ratio)}x faster" if ratio >= 1 else f"{_figure(1 / ratio)}x its time"
+    return [result.work, result.peer, _figure(result.seconds), _figure(result.peer_seconds), measured]
 
 
 def speed_table(name: str) -> str | None:
@@ -51,11 +40,13 @@ def speed_table(name: str) -> str | None:
     try:
         for result in import_module(f"benchmarks.speed_{name}").comparisons():
             rows.append(_row(result))
-            print(" | ".join(rows[-1]), flush=True)
+            missed = result.target is not None and result.peer_seconds < result.target * result.seconds
+            warning = [f"MISSED: the peer should take {result.target:.3g} times as long"] if missed else []
+            print(" | ".join(rows[-1] + warning), flush=True)
     except MissingPeer as reason:
         print(f"Skipped {'the rest of ' if rows else ''}{name}: {reason}.", flush=True)
         return None
-    return markdown_table(["Work", "Against", "qmixed (s)", "Peer (s)", "Ratio", "Target"], rows)
+    return markdown_table(["Work", "Against", "qmixed (s)", "Peer (s)", "Ratio"], rows)
 
 
 def output_of(script: str) -> str:

@@ -19,7 +19,7 @@ class MissingPeer(Exception):
 
 @dataclass(frozen=True)
 class Comparison:
-    """One row of the speed table: `target` is the least ratio of the peer's time to ours."""
+    """One row of a speed table. A run says so if the peer's time over ours is below `target`."""
 
     work: str
     peer: str

@@ -12,8 +12,15 @@ import pandas as pd
 from scipy.stats import norm
 
 import qmixed as qm
-from benchmarks.additive_data import ERRORS, PAPER_MODEL, paper_sample
-from benchmarks.harness import markdown_table
+from benchmarks.additive_data import (
+    ERRORS,
+    ONE_CURVE_DESIGNS,
+    ONE_CURVE_FORMULA,
+    PAPER_MODEL,
+    one_curve_sample,
+    paper_sample,
+)
+from benchmarks.harness import markdown_table, run_r
 from tests import reference
 
 METHODS = ("laplace", "twostep")
@@ -21,8 +28,9 @@ TAUS = (0.1, 0.5, 0.95)
 N_BOOT = 30
 TITLES = {
     "recorded": "Level-1 root mean squared error on the cases recorded from R's aqmm",
-    "designs": "The same on fresh samples, by the size of the groups and the law of the errors",
-    "coverage": f"Coverage of 95% bootstrap intervals and pointwise bands; 100 x 10, {N_BOOT} replicates",
+    "designs": "The same on fresh samples, by the size of the groups and the errors' distribution",
+    "coverage": f"Coverage of 95% intervals and pointwise bands: the sandwich / {N_BOOT} replicates",
+    "independent": "Root mean squared error without a group, beside quantreg's rqss; 300 rows",
     "tails": "How far small groups pull the level-0 curve of a tail quantile toward the median",
 }
 
@@ -64,24 +72,40 @@ def designs(samples: int) -> str:
 
 def coverage(samples: int) -> str:
     rows = []
-    for errors, tau, method in product(("normal", "spread along x2"), (0.5, 0.9), METHODS):
-
-        def bend(x: pd.Series, widening: float = 2 * norm.ppf(tau) * (errors != "normal")) -> pd.Series:
-            return 15 / (1 + np.exp(-(x - 0.5) / 0.1)) + widening * np.sin(np.pi * x) ** 2
-
-        covered = []
+    for design, tau, method in product(ONE_CURVE_DESIGNS, (0.5, 0.9), METHODS):
+        covered = np.empty((samples, 2, 3))
         for seed in range(samples):
-            data = paper_sample(100, 10, errors, seed)[0]
-            res = qm.aqmm(data=data, tau=tau, method=method, **PAPER_MODEL)
-            res = res.with_inference("bootstrap", n_boot=N_BOOT, seed=seed)
-            limits, curve = res.conf_int(), res.smooth_curves("s(x2)")
-            truth = bend(curve.x) - bend(data.x2).mean()
-            slopes = [
-                limits.loc[name, 0] < value < limits.loc[name, 1] for name, value in (("x3", 4), ("x4", 3))
-            ]
-            covered.append([*slopes, truth.between(curve.conf_low, curve.conf_high).mean()])
-        rows.append([errors, tau, method, *(f"{share:.2f}" for share in np.mean(covered, axis=0))])
-    return markdown_table(["Errors", "tau", "Method", "x3", "x4", "Band of s(x2)"], rows)
+            data, options, truth = one_curve_sample(design, seed)
+            fit = qm.aqmm(ONE_CURVE_FORMULA, data, tau=tau, method=method, **options)
+            for kind, res in enumerate((fit, fit.with_inference("bootstrap", n_boot=N_BOOT, seed=seed))):
+                limits, curve = res.conf_int().loc[["x", "z"]], res.smooth_curves(n_points=21)[1:-1]
+                centred = truth(curve.x, tau) - truth(data.t, tau).mean()
+                band = centred.between(curve.conf_low, curve.conf_high).mean()
+                covered[seed, kind] = [*((limits[0] < 1) & (limits[1] > 1)), band]
+        cells = [f"{ours:.2f} / {theirs:.2f}" for ours, theirs in covered.mean(axis=0).T]
+        rows.append([design, tau, method, *cells])
+    return markdown_table(["Design", "tau", "Method", "Slope within groups", "Slope between", "Band"], rows)
+
+
+def independent(samples: int) -> str:
+    rows, sizes = [], "2^seq(-5, 1, 0.5)"
+    for tau in TAUS:
+        errors = []
+        for seed in range(samples):
+            data, _, truth = one_curve_sample("300 rows", seed)
+            data["truth"] = truth(data.t, tau) + data.x + data.z
+            code = (
+                f"fits <- lapply({sizes}, function(l) rqss(y ~ qss(t, lambda = l) + x + z, {tau}, d))\n"
+                "errors <- sapply(fits, function(fit) sqrt(mean((fitted(fit) - d$truth)^2)))\n"
+                "c(errors[which.min(sapply(fits, AIC))], errors)"
+            )
+            fits = [qm.aqmm(ONE_CURVE_FORMULA, data, tau=tau, method=method) for method in METHODS]
+            errors.append(
+                [*(rmse(fit.fittedvalues, data.truth) for fit in fits), *run_r("quantreg", code, data)]
+            )
+        means = np.mean(errors, axis=0)
+        rows.append([tau, *(f"{error:.3f}" for error in (*means[:3], means[3:].min()))])
+    return markdown_table(["tau", *METHODS, "rqss, lambda by AIC", "rqss, best lambda in hindsight"], rows)
 
 
 def tails(samples: int) -> str:
@@ -101,7 +125,7 @@ def tails(samples: int) -> str:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (recorded, designs, coverage, tails)}
+    tables = {table.__name__: table for table in (recorded, designs, coverage, independent, tails)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=40, help="simulated samples a row")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))

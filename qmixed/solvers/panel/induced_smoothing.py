@@ -225,7 +225,7 @@ class SmoothedEquations:
         scores = tau - 1 + ndtr(residuals / np.maximum(_bandwidths(sample.X, cov), 1e-150))
         by_subject = sample.group_sums(basis * scores[:, None])
         total, constant = weights @ by_subject, self.weights[0] @ basis
-        noise = (by_subject - total / weights.sum()) * np.sqrt(weights)[:, None]
+        noise = (by_subject - total / weights.sum()) * weights[:, None]
         overall = abs(total @ constant) > _CLEAR_OVERALL * np.linalg.norm(noise @ constant)
         anywhere = np.linalg.norm(total) > _CLEAR_ANYWHERE * np.linalg.norm(noise)
         return bool((overall or anywhere) and total @ total > _MATERIAL**2 * tau * (1 - tau) * self.totals[0])
