@@ -22,8 +22,11 @@ _BANDWIDTH_FLOOR = 0.1
 _MAX_HALVINGS = 20
 _UNDAMPED_ITERATIONS = 10
 # A share of rows below the fit is clearly wrong at this many standard errors overall, or at this many in the
-# root mean square over the columns of X. It matters at this many standard deviations of a row's sign.
-_CLEAR_OVERALL, _CLEAR_ANYWHERE, _MATERIAL = 2.0, 1.5, 0.03
+# root mean square over the columns of X.
+_CLEAR_OVERALL, _CLEAR_ANYWHERE = 2.0, 1.5
+# It matters beyond the chance error of independent rows, kept between these multiples of a sign's standard
+# deviation: 1.5 and 4 points at the median.
+_MATERIAL = (0.03, 0.08)
 
 
 @dataclass(frozen=True)
@@ -228,7 +231,13 @@ class SmoothedEquations:
         noise = (by_subject - total / weights.sum()) * weights[:, None]
         overall = abs(total @ constant) > _CLEAR_OVERALL * np.linalg.norm(noise @ constant)
         anywhere = np.linalg.norm(total) > _CLEAR_ANYWHERE * np.linalg.norm(noise)
-        return bool((overall or anywhere) and total @ total > _MATERIAL**2 * tau * (1 - tau) * self.totals[0])
+        off = (
+            np.linalg.norm(total) / np.sqrt(self.totals[0])
+            if anywhere
+            else abs(total @ constant) / self.totals[0]
+        )
+        material = np.clip(2 / np.sqrt(len(scores)), *_MATERIAL) * np.sqrt(tau * (1 - tau))
+        return bool((overall or anywhere) and off > material)
 
     def _score_covariance(
         self, live: _Live, instruments: FloatArray, scores: FloatArray, slopes: FloatArray
