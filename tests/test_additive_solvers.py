@@ -124,7 +124,7 @@ def test_a_weight_of_two_is_a_repeated_group(method, tau):
     np.testing.assert_allclose(weighted.cov_re, copied.cov_re, atol=1e-6)
     np.testing.assert_allclose(weighted.extra.smooth_edf, copied.extra.smooth_edf, atol=1e-5)
     assert weighted.scale == pytest.approx(copied.scale)
-    if fit is fit_laplace:
+    if method == "laplace":
         assert float(weighted.llf) == pytest.approx(copied.llf)
 
 
