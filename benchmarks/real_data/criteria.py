@@ -78,8 +78,10 @@ def _faults(fit: qm.Results, known: Reference) -> Iterator[tuple[str, str]]:
     if below > tau + margin or up_to < tau - margin:
         yield "share", f"{below:.0%} of rows below"
     slack = 0.02 * y.std()
-    if (outside := np.mean((fitted < y.min() - slack) | (fitted > y.max() + slack))) > STRAY_ROWS:
-        yield "range", f"{outside:.0%} of fitted quantiles outside the data"
+    for outside, chance in ((fitted < y.min() - slack, tau), (fitted > y.max() + slack, 1 - tau)):
+        # If those quantiles were right, this is the chance that no response would lie beyond them.
+        if outside.mean() > STRAY_ROWS and (1 - chance) ** outside.sum() < 0.01:
+            yield "range", f"{outside.mean():.0%} of fitted quantiles outside the data"
 
     ours = (
         fit.tidy().assign(key=lambda table: table.term.map(term_key)).set_index("key").loc[known.coef.index]

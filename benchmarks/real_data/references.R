@@ -4,15 +4,16 @@
 suppressMessages(library(quantreg))
 TAUS <- c(0.1, 0.5, 0.9)
 
-# The quantile regression of `residual` on X, and its covariance by resampling rows or whole clusters.
-bootstrapped <- function(X, residual, tau, cluster = seq_along(residual)) {
+# The quantile regression of `residual` on X, and its covariance by resampling rows or whole clusters. A
+# matrix of residuals gives the average of the regressions of its columns.
+bootstrapped <- function(X, residual, tau, cluster = seq_len(nrow(X))) {
   solve <- function(rows) {
-    tryCatch(rq.fit(X[rows, , drop = FALSE], residual[rows], tau, method = if (length(rows) > 2000) "fn" else "br")$coef,
-             error = function(e) rep(NA, ncol(X)))
+    one <- function(y) rq.fit(X[rows, , drop = FALSE], y[rows], tau, method = if (length(rows) > 2000) "fn" else "br")$coef
+    tryCatch(rowMeans(matrix(apply(as.matrix(residual), 2, one), ncol(X))), error = function(e) rep(NA, ncol(X)))
   }
-  members <- split(seq_along(residual), cluster)
+  members <- split(seq_len(nrow(X)), cluster)
   draws <- replicate(100, solve(unlist(sample(members, replace = TRUE), use.names = FALSE)))
-  list(coef = solve(seq_along(residual)), cov = cov(t(matrix(draws, ncol(X))), use = "complete.obs"))
+  list(coef = solve(seq_len(nrow(X))), cov = cov(t(matrix(draws, ncol(X))), use = "complete.obs"))
 }
 
 # `at(tau)` gives the coefficients, their covariance and the curve. No error is taken below that of `least`.
@@ -91,9 +92,8 @@ by_jittered_rq <- function(formula, cluster = seq_len(nrow(d)), offset = 0) {
   X <- model.matrix(formula, d)
   y <- model.response(model.frame(formula, d))
   at <- function(tau) {
-    jittered <- function() log(pmax(y + runif(length(y)) - tau, 1e-5)) - offset
-    coef <- rowMeans(replicate(50, rq.fit(X, jittered(), tau)$coef))
-    list(coef = coef, cov = bootstrapped(X, jittered(), tau, cluster)$cov, curve = drop(X %*% coef) + offset)
+    found <- bootstrapped(X, replicate(20, log(pmax(y + runif(length(y)) - tau, 1e-5)) - offset), tau, cluster)
+    c(found, list(curve = drop(X %*% found$coef) + offset))
   }
   tabulate_quantiles(X, at, link = function(eta, tau) ceiling(tau + exp(eta) - 1))
 }

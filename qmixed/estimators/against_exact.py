@@ -13,8 +13,8 @@ from qmixed.records import Estimate, FloatArray, Sample
 FAR = 2.5
 # The same for the fit at the mean of the covariates.
 _FAR_LINE = 4.0
-#: A standard deviation or a standard error that is off by this factor is wrong.
-RATIO = 3.0
+# A standard deviation, and a standard error, that are off by these factors are wrong.
+_RATIO, _RATIO_OF_ERRORS = 3.0, 2.5
 #: Fewer replicates cannot tell a standard error to within that factor.
 LEAST_REPLICATES = 10
 # A grid that loses this much log-likelihood a group is too coarse for groups so large, and a smaller factor
@@ -64,7 +64,7 @@ def deviation_gap(sample: Sample, names: Sequence[str], found: Estimate, exact: 
     )
     reach = np.append(np.sqrt(np.einsum("na,na->a", sample.Z, sample.Z) / len(sample.y)), 1.0)
     coarse = (exact.llf or 0) - (found.llf or 0) > _COARSE_GRID * sample.group_weights.sum()
-    ratio = _RATIO_IF_COARSE if coarse else RATIO
+    ratio = _RATIO_IF_COARSE if coarse else _RATIO
     low, high = np.minimum(ours, theirs), np.maximum(ours, theirs)
     # The spread that a row's error has about its quantile does not grow toward the tails as the fitted one
     # does.
@@ -81,10 +81,10 @@ def deviation_gap(sample: Sample, names: Sequence[str], found: Estimate, exact: 
 
 
 def error_gap(names: Sequence[str], found: FloatArray, exact: FloatArray) -> str | None:
-    """Describe the worst of the standard errors from the covariance `found`, if one is off by `RATIO`."""
+    """Describe the worst of the standard errors from the covariance `found`, if one is far off."""
     ours, theirs = (np.sqrt(np.diag(cov)[: len(names)]).clip(1e-300) for cov in (found, exact))
     misses = np.abs(np.log(ours) - np.log(theirs))
     worst = int(misses.argmax())
-    if not misses[worst] > np.log(RATIO):
+    if not misses[worst] > np.log(_RATIO_OF_ERRORS):
         return None
     return f'that of {names[worst]!r} is {ours[worst]:.3g}, where method="exact" gives {theirs[worst]:.3g}'

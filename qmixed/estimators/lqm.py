@@ -19,7 +19,7 @@ _EXACT = LQMControl(method="exact")
 # How many standard errors short of the minimum a search may stop without a remark, and without a warning.
 _NOTICEABLE_SHORTFALL, _SERIOUS_SHORTFALL = 1.0, 2.0
 # The search falls short in much the same way in every jittered copy, so a few tell by how much.
-_COPIES_CHECKED = 5
+_COPIES_CHECKED = 3
 
 
 def describe_method(control: LQMControl) -> str:

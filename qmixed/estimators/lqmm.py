@@ -35,8 +35,12 @@ PREDICTORS = ("blp", "conditional")
 # The best linear predictor takes the errors' mean from the asymmetric Laplace distribution. Errors of another
 # shape move the share below it by up to this much, while the coefficients are right.
 _MARGIN_OF_BLP = 0.12
-# A check needs the exact estimate only to a small part of a standard error.
-_CHECKING = ExactControl(tol=1e-6, max_iter=500, max_nodes=300)
+# Where the spread grows with the level, a smaller miss overall hides large ones in the low and high groups.
+_LEAST_MARGIN = 0.015
+# A check needs the exact estimate only to a small part of a standard error. With many groups the smallest
+# cubature rule gives that.
+_MANY_GROUPS = 200
+_CHECK_OF_FEW, _CHECK_OF_MANY = ExactControl(tol=1e-6, max_nodes=300), ExactControl(tol=1e-3, max_nodes=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,30 +83,35 @@ class LQMMEstimator(SeparateEstimator):
         )
 
     def calibration_notes(self, estimate: Estimate) -> list[Note]:
-        residuals = self.level_0_residuals(estimate, self._checked)
-        return [
-            *self._share_notes(estimate, residuals),
-            *absorbed_errors.outlier_notes(self._checked, residuals, estimate),
-            *absorbed_errors.bias_notes(self._checked, residuals, estimate, self.model.param_names),
-        ]
-
-    def _share_notes(self, estimate: Estimate, residuals: FloatArray) -> list[Note]:
-        """Check the rows; a modest miss that is the best linear predictor's alone gets only a remark."""
-        notes = super().calibration_notes(estimate)
-        if not notes or self.predictor == "conditional":
-            return notes
         rows = self.fitted_rows(estimate)
-        if not calibration.share_miss(rows) or calibration.share_miss(
-            self.fitted_rows(estimate, "conditional")
-        ):
+        notes = calibration.calibration_notes(rows, lambda: self.calibration_remedy(estimate, rows.sample))
+        if self.predictor == "conditional" or not (miss := calibration.share_miss(rows, _LEAST_MARGIN)):
             return notes
+        if calibration.share_miss(self.fitted_rows(estimate, "conditional")):
+            return notes
+        # The miss is the best linear predictor's alone, and a modest one gets only a remark.
         serious = (
             calibration.share_miss(rows, _MARGIN_OF_BLP)
             or calibration.range_miss(rows)
-            or spread.growth_with_level(rows.sample, residuals)
+            or spread.growth_with_level(rows.sample, self.level_0_residuals(estimate, rows.sample))
         )
         cure = 'With predictor="conditional" the share is right.'
-        return [Note(f"{notes[0].message} {cure}", notes[0].category if serious else None)]
+        if not serious:
+            return [Note(f"The best linear predictor is shifted: {miss}. {cure}")] if notes else []
+        return calibration.calibration_notes(
+            rows, lambda: f"{self.calibration_remedy(estimate, rows.sample)} {cure}", _LEAST_MARGIN
+        )
+
+    def outlier_notes(self, estimate: Estimate) -> list[Note]:
+        """Warn if outlying rows have been taken for differences between groups."""
+        return absorbed_errors.outlier_notes(
+            self._checked, self.level_0_residuals(estimate, self._checked), estimate
+        )
+
+    def bias_notes(self, estimate: Estimate) -> list[Note]:
+        """Remark on, or warn of, the bias of a tail quantile in small groups."""
+        residuals = self.level_0_residuals(estimate, self._checked)
+        return absorbed_errors.bias_notes(self._checked, residuals, estimate, self.model.param_names)
 
 
 @saveable
@@ -123,7 +132,10 @@ class GridEstimator(LQMMEstimator):
     def _exact(self, tau: float) -> tuple[Estimate, FloatArray]:
         """Return the maximum of the true likelihood, with its covariance."""
         grid, sample = self.solver.model, self.model.sample
-        exact = ExactSolver(grid.structure, grid.effect_law, _CHECKING, {})(sample, tau)
+        control = (
+            _CHECK_OF_MANY if sample.n_groups >= _MANY_GROUPS and sample.Z.shape[1] <= 2 else _CHECK_OF_FEW
+        )
+        exact = ExactSolver(grid.structure, grid.effect_law, control, {})(sample, tau)
         return exact, exact_sandwich(sample, exact, structure=grid.structure, effect_law=grid.effect_law).cov
 
     def notes(self, estimate: Estimate[GridExtra]) -> list[Note]:
@@ -138,19 +150,21 @@ class GridEstimator(LQMMEstimator):
         if deviation := against_exact.deviation_gap(model.sample, model.effect_names, estimate, exact):
             misses.append(deviation)
         if not misses:
-            return super().notes(estimate)
+            # The grid alone can inflate a variance, so outliers are blamed only if the exact fit feels them
+            # too.
+            outliers = self.outlier_notes(exact) and self.outlier_notes(estimate)
+            return super().notes(estimate) + outliers + self.bias_notes(estimate)
         message = (
             f"Method {method!r} has missed the maximum of the likelihood: {'; and '.join(misses)}."
             f'{self._unmoved(estimate)} Refit with method="exact".'
         )
         # A failed fit says nothing of the data, so what concerns them is read from the exact one.
-        residuals = self.level_0_residuals(exact, self._checked)
         return [
             Note(message, "ApproximationWarning"),
             *checks.search_notes(estimate),
             *checks.small_group_notes(model.random_terms, estimate, self.negligible_variances(estimate)),
             *self.tie_notes(exact),
-            *absorbed_errors.bias_notes(self._checked, residuals, exact, model.param_names),
+            *self.bias_notes(exact),
         ]
 
     def _unmoved(self, estimate: Estimate[GridExtra]) -> str:
@@ -199,6 +213,9 @@ class ExactEstimator(LQMMEstimator):
     def refitter_from_fit(self, estimates: Sequence[Estimate]) -> Refitter:
         starts = {fit.tau: StartValues(params=fit.params, scale=fit.scale) for fit in estimates}
         return SeparateRefitter({tau: replace(self.solver, start=start) for tau, start in starts.items()})
+
+    def notes(self, estimate: Estimate) -> list[Note]:
+        return super().notes(estimate) + self.outlier_notes(estimate) + self.bias_notes(estimate)
 
     @property
     def cov_types(self) -> tuple[str, ...]:

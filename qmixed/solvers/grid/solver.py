@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from math import log, sqrt
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, 
 from qmixed.solvers.grid.control import LQMMControl
 from qmixed.solvers.least_squares import least_squares_by_weights
 
-#: The variance of the law at the nodes: standard normal, or standard Laplace.
+#: The variance of the distribution at the nodes: standard normal, or standard Laplace.
 NODE_VARIANCE = {"normal": 1.0, "robust": 2.0}
 # Rows x nodes x the most trials allowed that one compiled call may take: under a second at worst.
 _COMPILED_WORK = 2e9
@@ -43,7 +42,7 @@ _MANY_NODES = 3000
 @saveable
 @dataclass(frozen=True)
 class GridModel:
-    """The law of the random effects and the grid that stands for it."""
+    """The distribution of the random effects and the grid that stands for it."""
 
     structure: str
     effect_law: str
@@ -278,7 +277,7 @@ class GridSolver:
         return True, f"The scale moved by less than UP_tol ({control.UP_tol:g})."
 
 
-def _starting_scale(squared_error: Any) -> Any:
+def _starting_scale(squared_error: FloatArray) -> FloatArray:
     return np.maximum(np.sqrt(squared_error / 8), 1e-12)
 
 

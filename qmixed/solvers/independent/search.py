@@ -80,7 +80,7 @@ class LQMControl(Control):
 
 
 def laplace_estimate(sample: Sample, tau: float, params: FloatArray, optimizer: OptimizerRecord) -> Estimate:
-    """Complete a linear fit with the scale and the likelihood of the asymmetric Laplace law."""
+    """Complete a linear fit with the scale and the likelihood of the asymmetric Laplace distribution."""
     weights = sample.row_weights
     total = float(weights.sum())
     scale = float(weights @ check_loss(sample.y - sample.X @ params, tau)) / total
