@@ -218,12 +218,16 @@ def test_a_short_bootstrap_shows_no_bar(capsys):
 @over(lambda case: case.mixed and case.optimum)
 def test_little_bootstraps_pool_the_variances_of_weighted_fits(case):
     data = case.data(n_groups=60)
-    little = case.fit(data).with_inference("blb", n_subsets=2, subset_size=30, n_boot=3, seed=1)
+    # The replicates of glqmm stop at a multiple of its tolerance.
+    control = {"tol": 1e-7} if case.function == "glqmm" else None
+    little = case.fit(data, control=control).with_inference(
+        "blb", n_subsets=2, subset_size=30, n_boot=3, seed=1
+    )
     assert "2 subsets of 30 groups" in little.summary().as_text()
     fits = []
     for groups, counts in little_resamples(60, 2, 30, 3, seed=1):
         weights = np.bincount(groups, counts, 60)[data.g.str[1:].astype(int)]
-        fits.append(case.fit(data, weights=weights).params)
+        fits.append(case.fit(data, weights=weights, control=control).params)
     pooled = np.reshape(fits, (2, 3, -1)).var(axis=1, ddof=1).mean(axis=0)
     # A smooth takes its basis and its centre from the rows of the fit, which a resample keeps.
     smooth = case.function == "aqmm"
