@@ -43,6 +43,7 @@ _ELSEWHERE = {
     "offset exposure": 'Write an offset in the formula, as in "y ~ x + offset(t)".',
     "contrasts": "Choose a factor's coding in the formula, as in C(f, Sum).",
     "cov_type se n_boot R": "Choose the standard errors after the fit, with its with_inference().",
+    "startQR": "It goes in control= for the start of the fit, or in bootstrap() for the replicates.",
     "fit": "To build a model without fitting it, use its class, as in LQMM.from_formula().",
     "random re_formula vc_formula group groups": (
         'Write random effects in the formula of qmer, as in "y ~ x + (1 + x | g)".'
@@ -50,10 +51,14 @@ _ELSEWHERE = {
 }
 
 
+def _meant(name: str, known: Collection[str]) -> str | None:
+    return next((ours for ours, theirs in _MEANT.items() if ours in known and name in theirs.split()), None)
+
+
 def nearest(name: str, known: Collection[str]) -> str:
     """Return " Did you mean ...?" for the known keywords that `name` is spelled or used like, if any."""
-    meant = [ours for ours, theirs in _MEANT.items() if ours in known and name in theirs.split()]
-    return f" Did you mean {meant[0]!r}?" if meant else suggestion(name, known)
+    meant = _meant(name, known)
+    return f" Did you mean {meant!r}?" if meant else suggestion(name, known)
 
 
 def as_count(value: object) -> object:
@@ -68,9 +73,10 @@ def takes_count(annotation: object) -> bool:
 
 def _unknown(function: str, name: str, parameters: Mapping[str, inspect.Parameter]) -> KeywordError:
     known = [known for known in parameters if known not in ("self", "cls")]
-    advice = nearest(name, known)
-    if not advice and "formula" in known:
-        advice = next((f" {text}" for names, text in _ELSEWHERE.items() if name in names.split()), "")
+    elsewhere = [
+        f" {text}" for names, text in _ELSEWHERE.items() if name in names.split() and "formula" in known
+    ]
+    advice = elsewhere[0] if elsewhere and not _meant(name, known) else nearest(name, known)
     if not advice:
         control = " Options of the search go in control={...}." * ("control" in known)
         advice = f" Its arguments are {', '.join(known)}.{control}"

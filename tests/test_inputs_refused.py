@@ -57,6 +57,7 @@ BAD = {
     "short weights": (None, {"weights": [1.0, 2.0]}, "2 values.*144 rows"),
     "foreign index": (None, {"weights": pd.Series(1.0, np.arange(144) + 1)}, "index"),
     "offset in a product": (None, {"terms": "x * offset(t)"}, "offset stands among the fixed terms"),
+    "an operator of R": (None, {"terms": "I(visit %in% c(1, 2))"}, "isin"),
     "unknown function": (None, {"terms": "sqrtt(x)"}, "sqrtt.*'sqrt'"),
     "unbracketed and": (None, {"terms": "I(visit == 1 & visit)"}, "bind before comparisons"),
     "numeric subset": (None, {"subset": "visit"}, "'visit' is not boolean"),

@@ -43,6 +43,7 @@ def fit(terms, table, **options):
         ("I(-(x > 2) * x)", lambda a, b, c, x: np.where(x > 2, -x, 0)),
         ("I((a + b) / 2 + a * c)", lambda a, b, c, x: (a + b) / 2 + a * c),
         ("exp(a)", lambda a, b, c, x: np.e**a),
+        ("I(a.add(b) + as.numeric(c))", lambda a, b, c, x: a + b + c),
         ("np.add(a, b)", lambda a, b, c, x: a + b),
         ("I(x * ((a + b) & c))", lambda a, b, c, x: x * np.maximum(a, b) * c),
         ("I(x * ~(a * b))", lambda a, b, c, x: x * (1 - a * b)),
@@ -111,6 +112,7 @@ def test_dates_among_arrays_are_days(kind):
     assert res.params["date"] == pytest.approx(expected.params["day"])
     assert_allclose(res.predict(table.astype({"date": "M8[ms]"})), expected.fittedvalues)
     assert_allclose(res.predict(res.model.exog), expected.fittedvalues)
+    assert_allclose(qm.LQM(table.y, pl.from_pandas(exog)).exog, res.model.exog)
     assert "counted in days" in " ".join(repr(res).split())
 
 
@@ -131,6 +133,7 @@ def test_dates_as_a_factor_are_named(spelling):
 @pytest.mark.parametrize(
     ("written", "message"),
     [(lambda x: x.astype(str) + " kg", "with a unit"), (lambda x: x.astype(str) + "°C", "with a unit"),
+     (lambda x: x.astype(str) + " mg / dL", "with a unit"), (lambda x: "USD " + x.astype(str), "with a unit"),
      (lambda x: x.astype(str).str.replace(".", ",").astype("category"), "numbers as text")],
 )  # fmt: skip
 def test_measurements_as_a_factor_are_named(written, message):
@@ -187,6 +190,8 @@ def test_labels_that_are_written_in_two_ways(first, second):
 def test_missing_values_turned_into_labels():
     with pytest.warns(qm.DataWarning, match="include 'nan'"):
         fit("x", data(g=lambda d: d.g.replace("g03", "nan")), group="g")
+    with pytest.warns(qm.DataWarning, match="include -999"):
+        fit("x", data(g=lambda d: d.visit.replace(2, -999)), group="~g")
 
 
 def test_a_new_label_that_looks_like_a_fitted_one():
@@ -297,6 +302,7 @@ def test_a_code_for_missing_values(case, column, code):
     [
         ([*range(50), 99, 99, 999, 999, -9, -8, -9], {999: 2, -9: 2, -8: 1}),
         ([*np.linspace(18, 40, 50), 999.9, 999.9], {999.9: 2}),
+        ([*range(100, 200), *np.float32([999.9, 999.9])], {float(np.float32(999.9)): 2}),
         ([*range(0, 5000, 9), -99, -99], {-99: 2}),
         ([*range(50), 32767, 32767], {32767: 2}),
         ([0, 1] * 20 + [9, 9], {9: 2}),

@@ -101,6 +101,8 @@ def suggested(error):
     [
         ({"group": "g/f"}, "(1 | g/f)"),
         ({"group": ["g", "f"], "random": "~t"}, "(t | g) + (t | f)"),
+        ({"group": "f %in% g"}, "(1 | g/f)"),
+        ({"group": [make_data().g, make_data().f]}, "(1 | g) + (1 | f)"),
         ({"group": "g + f"}, "(1 | g) + (1 | f)"),
         ({"group": make_data()[["g", "f"]]}, "(1 | g) + (1 | f)"),
         ({"random": "~ t | g/f"}, "(t | g/f)"),
@@ -128,6 +130,16 @@ def test_every_model_shows_its_terms_for_qmer(case):
         case.fit(group="g/f")
     curve = " + ns(t, 4)" * (case.function in ("aqmm", "nlqmm", "nlrq"))
     assert suggested(error) == f"y ~ x + f{curve} + (1 | g/f)"
+
+
+@pytest.mark.parametrize(
+    ("curve", "random", "bars"),
+    [("", {"f": "a ~ 1", "g": "a + b ~ 1"}, "(1 | f) + (1 | f:g)"), (" + (1 | f/g)", None, "(1 | f/g)")],
+)
+def test_more_factors_in_the_spellings_of_a_curve(curve, random, bars):
+    with pytest.raises(qm.InputError) as error:
+        qm.nlqmm(f"y ~ a * exp(b * t){curve}", make_data(), random=random, start={"a": 1, "b": 1})
+    assert sorted(suggested(error).split(" + ")) == sorted(f"y ~ ns(t, 4) + {bars}".split(" + "))
 
 
 with_bars = over(lambda case: case.name in ("lqmm-exact", "aqmm-laplace"))

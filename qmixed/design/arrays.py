@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qmixed.design.columns import Table
 from qmixed.design.dates import as_dates, to_days
 from qmixed.design.tokens import quote
 from qmixed.exceptions import InputError
@@ -20,6 +21,9 @@ class ArrayTable(dict[Hashable, ArrayLike]):
 def _numeric_frame(values: object, argument: str) -> tuple[pd.DataFrame, list[bool]]:
     """Return `values` as floats, and whether each column held dates."""
     try:
+        if type(values).__module__.startswith(("polars", "pyarrow")):  # numpy would make numbers of dates.
+            table = Table(values) if hasattr(values, "columns") else Table({"": values})
+            values = {position: table.read(name) for position, name in enumerate(table.names)}
         frame = pd.DataFrame(values).copy(deep=False)
         dates = [as_dates(column) for _, column in frame.items()]
         for position, column in enumerate(dates):

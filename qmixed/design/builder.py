@@ -19,7 +19,7 @@ from qmixed.design.namespace import Namespace, caller_variables
 from qmixed.design.one_factor import SeveralFactors, bars_of_group, join_bars
 from qmixed.design.selection import subset_mask, usable_rows
 from qmixed.design.syntax import Translator
-from qmixed.design.tokens import split_offsets
+from qmixed.design.tokens import split_offsets, unquote
 from qmixed.design.variables import Frame, Variable
 from qmixed.exceptions import InputError
 from qmixed.kernels.ordering import order_by_group
@@ -95,6 +95,8 @@ def _argument(
     """Read an argument that is a column name or an array. An array goes by its own name, or else its role."""
     if isinstance(value, list | tuple) and len(value) == 1 != table.n_rows:
         value = value[0]
+    if isinstance(value, str) and value.startswith("~") and not table.has(value):
+        value = unquote(value[1:].strip())
     if isinstance(value, str) or (isinstance(value, int) and table.has(value)):
         if table.has(value) or value not in (visible := caller_variables()):
             return value, table.read(value)
@@ -221,7 +223,8 @@ def build_design(
     grouping = dict.fromkeys([*(name for factor in factors for name in factor), *grouped_by])
     levels = {name: col.encode_levels(col.take(role_columns[name], keep)) for name in grouping}
     for name, (_, labels) in levels.items():
-        notes += doubts.label_notes(labels, f"Labels of the group {name!r}")
+        what = f"Labels of the group {name!r}"
+        notes += doubts.label_notes(labels, what) + doubts.coded_group_notes(labels, what)
     encoded = [encode_factor(factor, levels) for factor in dict.fromkeys(factors)]
     group_codes, labels = None, pd.Index([])
     if grouped_by:

@@ -13,7 +13,7 @@ from qmixed.records import FloatArray, Note
 
 _NUMBER = r"[<>≤≥~]?=?\s*[-+−$€£]?\s*(?:\d[\d\s.,']*|[.,]\d+)(?:[eE][-+]?\d+)?"  # noqa: RUF001
 _NUMBER_LIKE = re.compile(rf"\s*{_NUMBER}\s*%?\s*")
-_QUANTITY = re.compile(rf"\s*{_NUMBER}\s*([^\W\d_]|[°€£$])(\S*)\s*")
+_QUANTITY = re.compile(rf"\s*{_NUMBER}\s*((?:[^\W\d_]|[°€£$]).*)|\s*([^\W\d_]+) -?\d+[.,]\d+\s*")
 _MONTH, _DAY, _YEAR = r"(0?[1-9]|1[0-2])", r"(0?[1-9]|[12]\d|3[01])", r"(1[6-9]|20)\d\d"
 _MONTH_NAME = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
@@ -88,16 +88,22 @@ def numbers_as_text(column: pd.Series) -> str | None:
 
 def measurements_as_levels(levels: pd.Index) -> str | None:
     """If many levels are numbers with one unit, or text with decimals, say so."""
-    texts = [level for level in _spread(levels) if isinstance(level, str)]
+    texts = [str(level) for level in _spread(levels) if isinstance(level, str | float)]
     if len(texts) < _MANY_LEVELS:
         return None
-    units = {text: found[1] + found[2] for text in texts if (found := _QUANTITY.fullmatch(text))}
+    units = {text: found[1] or found[2] for text in texts if (found := _QUANTITY.fullmatch(text))}
     for unit, count in Counter(units.values()).most_common(1):
         if count > len(texts) / 2 and unit != "th":
             return f"holds numbers with a unit, such as {_quoted(units)}"
-    fractions = [text for text in texts if _NUMBER_LIKE.fullmatch(text) and re.search(r"[.,%]", text)]
-    if len(fractions) > len(texts) / 2:
-        return f"holds numbers as text, such as {_quoted(fractions)}"
+    if levels.dtype.kind == "f":  # A categorical of numbers was declared, so only very many are doubted.
+        many = np.count_nonzero(levels % 1) > 3 * _MANY_LEVELS
+        return f"holds measurements as categories, such as {_quoted(texts)}" if many else None
+    numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
+    unlike_labels = [text for text in numbers if re.search(r"[.,%<$€£]", text)]
+    if len(unlike_labels) > len(texts) / 2 or (
+        len(texts) > len(numbers) - len(unlike_labels) > 3 * _MANY_LEVELS
+    ):
+        return f"holds numbers as text, such as {_quoted(unlike_labels or numbers)}"
     return None
 
 
@@ -157,8 +163,24 @@ def label_notes(levels: pd.Index, what: str) -> list[Note]:
     return [Note(message, "DataWarning") for message in messages]
 
 
+def coded_group_notes(labels: pd.Index, what: str) -> list[Note]:
+    """Point out a group such as -999 among numbers that are not negative."""
+    negative = labels[labels < 0] if labels.dtype.kind in "if" else []
+    if len(negative) != 1 or not _is_code(negative[0]):
+        return []
+    message = (
+        f"{what} include {negative[0]:g}, which counts as one group. If it is a code for a missing value, "
+    )
+    return [Note(f"{message}replace it by NaN.", "DataWarning")]
+
+
+def _as_typed(value: float) -> str:
+    """Write a number as it was typed, also if it has since been held in single precision."""
+    return f"{value:.12g}" if value % 1 == 0 else f"{value:.7g}"
+
+
 def _is_code(value: float) -> bool:
-    return _CODE.fullmatch(f"{abs(value):.12g}") is not None or value in (-7, -8)
+    return _CODE.fullmatch(_as_typed(abs(value))) is not None or value in (-7, -8)
 
 
 def _is_far(code: float, share: float, others: FloatArray) -> bool:
@@ -226,7 +248,7 @@ def number_notes(values: FloatArray, name: object) -> list[Note]:
         )
     elif codes := missing_codes(values):
         found = " and ".join(
-            f"{code:.12g} in {count} row{'s' * (count > 1)}" for code, count in codes.items()
+            f"{_as_typed(code)} in {count} row{'s' * (count > 1)}" for code, count in codes.items()
         )
         message = (
             f"{name!r} is {found}, far from all its other values, and that is used as a number. If it is a "

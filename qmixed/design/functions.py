@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
+import pandas as pd
 import patsy
 import patsy.builtins
 from numpy.typing import ArrayLike
@@ -180,6 +181,14 @@ def _log(x: FloatArray, base: float | None = None) -> FloatArray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def _as_numeric(x: pd.Series) -> pd.Series:
+    if x.dtype.kind not in "fiub":
+        raise InputError(
+            "R would take the position of each level. Make a column of the numbers that you mean."
+        )
+    return x * 1.0
+
+
 _FROM_NUMPY = ("exp", "sqrt", "log2", "log10", "log1p", "expm1", "sin", "cos", "tan", "tanh", "floor", "pi")
 
 #: These keep their meaning whatever the caller has defined under the same name.
@@ -196,6 +205,7 @@ FUNCTIONS: dict[str, object] = {
     "poly": patsy.stateful_transform(Poly),
     "scale": patsy.stateful_transform(Scale),
     "relevel": relevel,
+    "as_numeric": _as_numeric,
     "ifelse": np.where,
     "pmin": np.minimum,
     "pmax": np.maximum,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from qmixed.covariance import STRUCTURES
 from qmixed.design.bars import BARS, find_bars, has_bar, read_bar
-from qmixed.design.columns import Table
+from qmixed.design.columns import Table, is_vector
 from qmixed.design.frame import Design
 from qmixed.design.tokens import join_summands, quote, split_at, split_formula, summands, unbracket
 from qmixed.exceptions import InputError, check_choice
@@ -34,8 +34,9 @@ class SeveralFactors:
         formula = f"{response} ~ {' + '.join([*terms, *(f'({bar})' for bar in self.bars)])}"
         written = repr(formula) if '"' in formula or "\\" in formula else f'"{formula}"'
         return InputError(
-            "This model takes one grouping factor, which is one column, with one covariance structure. qmer "
-            f"takes any{', with splines in place of curves' * bool(splines)}: qm.qmer({written}, data)"
+            "This model takes one grouping factor: one column, with one covariance structure. qmer takes "
+            f"any, nested as in (1 | a/b) or crossed{', with splines for curves' * bool(splines)}. With your "
+            f"quantiles and other arguments, call qm.qmer({written}, data)"
         )
 
 
@@ -65,21 +66,33 @@ def bars_of_random(random: object) -> list[str] | None:
     return bars or None
 
 
+def _names(labels: Iterable[object]) -> list[str]:
+    return [
+        quote(name) if isinstance(name, str) and name else f"group{k}" for k, name in enumerate(labels, 1)
+    ]
+
+
 def bars_of_group(group: object, terms: str, table: Table) -> list[str] | None:
     """Return a bar term for each factor if `group` is a list, a table or a formula of several columns."""
     if isinstance(group, str):
-        if table.has(group) or not any(mark in group for mark in "/:+*,"):
+        if table.has(group) or not any(mark in group for mark in (*"/:+*,", "%in%")):
             return None
+        group = "/".join(split_at(group, "%in%")[::-1])
         names = split_at(group.strip().removeprefix("~"), "+", "*", ",")
     elif isinstance(group, list | tuple):
         if len(group) == 1:
             return bars_of_group(group[0], terms, table)
-        if len(group) == table.n_rows or not all(isinstance(name, str) and table.has(name) for name in group):
+        if 1 < len(group) != table.n_rows and all(is_vector(part) for part in group):
+            labels = [getattr(part, "name", None) for part in group]
+        elif len(group) == table.n_rows or not all(
+            isinstance(name, str) and table.has(name) for name in group
+        ):
             return None
-        names = [quote(name) for name in group]
+        else:
+            labels = list(group)
+        names = _names(labels)
     elif len(shape := list(getattr(group, "shape", ()))) == 2 and shape[1] > 1:
-        labels = getattr(group, "column_names", getattr(group, "columns", range(shape[1])))
-        names = [quote(name) if isinstance(name, str) else f"group{k}" for k, name in enumerate(labels, 1)]
+        names = _names(getattr(group, "column_names", getattr(group, "columns", range(shape[1]))))
     else:
         return None
     return [f"{terms} | {name}" for name in names] or None
@@ -96,6 +109,8 @@ def join_bars(bars: list[str], group: object) -> tuple[str, object]:
     if isinstance(group, list | tuple) and len(group) == 1:
         group = group[0]
     terms = [term for bar in bars for term in read_bar(bar)]
+    if isinstance(group, SeveralFactors):
+        return terms[0].terms, group
     columns = {name for term in terms for name in term.factor}
     given = [group] if isinstance(group, str) else group if isinstance(group, list | tuple) else []
     if len(given) > 8 or not all(isinstance(name, str) for name in given):  # Labels, and not column names.

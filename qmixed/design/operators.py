@@ -15,7 +15,8 @@ from qmixed.design.dates import as_dates, to_days
 Operand: TypeAlias = pd.Series | NDArray | float
 
 #: The functions whose first argument may be dates, which they take as days.
-_TAKE_DATES = ("scale", "poly", "center", "standardize", "bs", "cr", "cc", "ns")
+_TAKE_DATES = ("scale", "poly", "center", "standardize", "bs", "cr", "cc", "ns", "as_numeric")
+_METHODS = ("add", "radd", "sub", "rsub", "mul", "rmul", "diff")
 _LOGICAL = {ast.BitAnd: "_qm_and", ast.BitOr: "_qm_or"}
 
 
@@ -118,6 +119,10 @@ class ROperators(PythonOperators):
             and (own is None or hasattr(own, "__patsy_stateful_transform__"))
         ):
             node.args[:1] = [_call("_qm_days", argument) for argument in node.args[:1]]
+            for keyword in (keyword for keyword in node.keywords if keyword.arg == "x"):
+                keyword.value = _call("_qm_days", keyword.value)
+        elif isinstance(node.func, ast.Attribute) and name in _METHODS and library not in ("np", "numpy"):
+            node.func.value = _call("_qm_number", node.func.value)
         elif isinstance(function, np.ufunc) and {"d->d", "dd->d"} & set(function.types):
             # numpy would take the exponential of a boolean in half precision.
             node.args = [_call("_qm_number", argument) for argument in node.args]

@@ -12,8 +12,9 @@ import numpy as np
 
 from qmixed.control import check_count
 from qmixed.design.namespace import caller_variables
+from qmixed.design.operators import OPERATIONS, PythonOperators
 from qmixed.design.splines import SMALLEST_K
-from qmixed.design.tokens import as_call, called_names, join_summands, split_at, summands
+from qmixed.design.tokens import as_call, called_names, join_summands, split_at, summands, tokenize
 from qmixed.exceptions import InputError, check_choice, suggestion
 from qmixed.records import FloatArray
 
@@ -42,7 +43,7 @@ def _plain(expression: str) -> str:
     return expression.replace("`", "")
 
 
-def split_smooths(terms: str, knots: Mapping[str, Any] | None = None) -> tuple[str, list[SmoothTerm]]:
+def split_smooths(terms: str, knots: Mapping[str, object] | None = None) -> tuple[str, list[SmoothTerm]]:
     """Return the linear part of the right-hand side `terms`, and its smooths with their `knots`."""
     linear, smooths = [], []
     for sign, part in summands(terms):
@@ -108,12 +109,14 @@ def _value(text: str, written: str) -> Any:
     except (ValueError, SyntaxError):
         pass
     try:
-        return eval(text, {"np": np, **caller_variables(), "c": lambda *values: list(values)})
+        code = "".join("**" if token.text == "^" else token.text for token in tokenize(text))
+        code = ast.unparse(PythonOperators().visit(ast.parse(code)))
+        return eval(code, {"np": np, **caller_variables(), **OPERATIONS, "c": lambda *values: list(values)})
     except Exception as error:
         raise InputError(f"In {written}, {text!r} cannot be evaluated: {error}. Text needs quotes.") from None
 
 
-def _knots(values: Any, label: str) -> FloatArray:
+def _knots(values: object, label: str) -> FloatArray:
     try:
         knots = np.sort(np.array(values, dtype=float))
     except (TypeError, ValueError):
@@ -125,7 +128,7 @@ def _knots(values: Any, label: str) -> FloatArray:
     return knots
 
 
-def _attach_knots(smooths: list[SmoothTerm], knots: Mapping[str, Any] | None) -> list[SmoothTerm]:
+def _attach_knots(smooths: list[SmoothTerm], knots: Mapping[str, object] | None) -> list[SmoothTerm]:
     if knots is None:
         return smooths
     if not isinstance(knots, Mapping):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qmixed.design.smooth_terms import MAX_K, SmoothTerm
 from qmixed.design.splines import SMALLEST_K, Spline, build_spline
+from qmixed.design.variables import Evaluated
 from qmixed.exceptions import InputError
 from qmixed.records import FloatArray, Note, saveable
 from qmixed.solvers.additive.problem import RANK_TOLERANCE, Layout
@@ -57,7 +58,7 @@ class Smooth:
     low: float
     high: float
 
-    def columns(self, expressions: Mapping[str, Any], functions: slice = slice(None)) -> FloatArray:
+    def columns(self, expressions: Mapping[str, Evaluated], functions: slice = slice(None)) -> FloatArray:
         """Return the curve's columns of the design, shape (n, functions)."""
         spline = self.spline.combine(np.eye(self.spline.n_functions)[:, functions])
         values = (
@@ -75,7 +76,9 @@ def spans(smooths: Sequence[Smooth]) -> list[slice]:
     return [slice(*ends[position : position + 2]) for position in range(len(smooths))]
 
 
-def spline_columns(smooths: Sequence[Smooth], expressions: Mapping[str, Any], n_rows: int) -> FloatArray:
+def spline_columns(
+    smooths: Sequence[Smooth], expressions: Mapping[str, Evaluated], n_rows: int
+) -> FloatArray:
     """Return the columns of all smooths side by side, shape (n_rows, H)."""
     matrix = np.empty((n_rows, sum(smooth.spline.n_functions for smooth in smooths)))
     for smooth, span in zip(smooths, spans(smooths), strict=True):
@@ -92,7 +95,7 @@ def layout_of(smooths: Sequence[Smooth]) -> Layout:
 
 def build_smooths(
     terms: Sequence[SmoothTerm],
-    expressions: Mapping[str, Any],
+    expressions: Mapping[str, Evaluated],
     X: FloatArray,
     weights: FloatArray | None = None,
 ) -> tuple[list[Smooth], list[Note]]:
@@ -106,7 +109,7 @@ def build_smooths(
     for position, term in enumerate(terms):
         x_key, by_key = f"x{position}", f"by{position}" if term.by else None
         x = expressions[x_key]
-        by: Any = expressions[by_key] if by_key else None
+        by: pd.Categorical = expressions[by_key] if by_key else None
         _check_values(term, x, by)
         distinct, codes = np.unique(x, return_inverse=True)
         k = _dimension(term, len(distinct), notes)
@@ -142,7 +145,7 @@ def build_smooths(
     return _without_repeats(smooths, expressions, X, weights, notes), notes
 
 
-def _check_values(term: SmoothTerm, x: Any, by: Any) -> None:
+def _check_values(term: SmoothTerm, x: Evaluated, by: Evaluated | None) -> None:
     if isinstance(x, pd.Categorical):
         raise InputError(
             f"The covariate of {term.label} must be numeric, but is a factor. Enter it as a linear term, or "
@@ -186,7 +189,7 @@ def _check_size(term: SmoothTerm, width: int, n_rows: int) -> None:
         )
 
 
-def _standardised(spline: Spline, distinct: FloatArray, mass: Any, centred: bool) -> tuple[Spline, int]:
+def _standardised(spline: Spline, distinct: FloatArray, mass: NDArray, centred: bool) -> tuple[Spline, int]:
     """Make the line and the wiggly functions orthogonal, over the rows, to what the penalty ignores."""
     n_straight, values, mass = 1 if spline.cyclic else 2, spline(distinct), mass / mass.sum()
     mixing = np.eye(spline.n_functions)
@@ -216,7 +219,7 @@ def _by_level(smooth: Smooth, x: FloatArray, by: pd.Categorical) -> list[Smooth]
 
 def _without_repeats(
     smooths: list[Smooth],
-    expressions: Mapping[str, Any],
+    expressions: Mapping[str, Evaluated],
     X: FloatArray,
     weights: FloatArray,
     notes: list[Note],

@@ -19,7 +19,13 @@ from qmixed.exceptions import InputError, suggestion
 from qmixed.records import Note
 
 _PLACEHOLDER = re.compile(r"_qm\d+_")
-_ALIASES = {"as.factor": "factor"}
+_ALIASES = {"as.factor": "factor", "as.numeric": "as_numeric"}
+_R_OPERATORS = {
+    "!": "~(x > 1)",
+    "&&": "(a > 1) & (b > 1)",
+    "||": "(a > 1) | (b > 1)",
+    "%in%": "x.isin([1, 2])",
+}
 # Uncalled, these are far more likely a misspelled column.
 _ONLY_CALLED = ("mean", "median", "quantile", "ns")
 _INSTEAD = {
@@ -100,6 +106,8 @@ class Translator:
                 )
             elif token == "%in%" and not in_python:
                 token = ":"
+            elif token in _R_OPERATORS:
+                raise InputError(f"In {text!r}, R's {token} is written as in {_R_OPERATORS[token]}.")
             elif token == "." and not in_python and not follows_value:
                 taken = set(not_in_dot or ())
                 others = [self.placeholder(name) for name in self._table.names if name not in taken]

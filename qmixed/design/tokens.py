@@ -13,7 +13,7 @@ _R_PACKAGE = r"(?:(?:base|stats|splines|mgcv|nlme)::(?=[\w.]+\s*\())?"
 _TOKEN = re.compile(
     rf"(?P<quoted>Q\(\s*{_STRING}\s*\)|`[^`]*`)|(?P<string>{_STRING})"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-    rf"|{_R_PACKAGE}(?P<name>[^\W\d][\w.\u0300-\u036f]*)|(?P<space>\s+)|(?P<operator>\*\*|\|\||%in%|.)",
+    rf"|{_R_PACKAGE}(?P<name>[^\W\d][\w.\u0300-\u036f]*)|(?P<space>\s+)|(?P<operator>\*\*|\|\||&&|!=|%in%|.)",
     re.DOTALL,
 )
 _CLOSING = {"(": ")", "[": "]", "{": "}"}

@@ -267,7 +267,9 @@ class Variable:
         doubted = doubts.dates_as_levels(self.levels) or doubts.measurements_as_levels(self.levels)
         if not (numbers or doubted):
             return []
-        message = f"{self.label!r} {doubts.why_not_numeric(column) or doubted}, or {advice}."
+        found = doubts.why_not_numeric(column) if self.levels.dtype.kind != "f" else None
+        found = found or f"{doubted}. Convert it to numbers"
+        message = f"{self.label!r} {found}, or {advice}."
         if numbers or len(column) < _FEWEST_ROWS_PER_LEVEL * len(self.levels):
             raise InputError(message)
         return [Note(f"{message} It is fitted as one, with {len(self.levels)} levels.", "DataWarning")]

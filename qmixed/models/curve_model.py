@@ -14,7 +14,7 @@ from qmixed.design.curve import ExpressionCurve
 from qmixed.design.expression import Expression, check_declared
 from qmixed.design.frame import Values
 from qmixed.design.namespace import caller_variables
-from qmixed.design.nonlinear import read_parameter_formulas
+from qmixed.design.nonlinear import read_parameter_formulas, take_out_bars
 from qmixed.design.self_start import SEARCH_ROWS, self_start
 from qmixed.design.tokens import split_formula, split_offsets
 from qmixed.estimators.model import Facts
@@ -67,6 +67,7 @@ class CurveModel(QuantileModel):
         **selection: Any,
     ) -> None:
         response, right = split_formula(formula)
+        right, group = take_out_bars(right, group)
         table = Table(data)
         expression = Expression(right, table, caller_variables(), functions or {})
         fixed_terms, _ = read_parameter_formulas(fixed, "fixed")

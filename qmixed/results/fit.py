@@ -14,6 +14,7 @@ from qmixed import laplace
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import InputError
 from qmixed.inference.parallel import leaves_process
+from qmixed.keywords import check_keywords
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, OptimizerRecord, saveable
 from qmixed.results import comparison, prediction
 from qmixed.results.bootstrap import Bootstrap
@@ -187,6 +188,7 @@ class Results(Reportable):
             compute_uncertainty([chosen])
         return type(self)(chosen)
 
+    @check_keywords
     def bootstrap(
         self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
     ) -> Bootstrap:

@@ -13,6 +13,7 @@ from qmixed.control import check_number
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.parallel import leaves_process
 from qmixed.inference.wald import t_columns
+from qmixed.keywords import check_keywords
 from qmixed.records import DEFAULT_SEED, saveable
 from qmixed.results import prediction
 from qmixed.results.bootstrap import Bootstrap
@@ -139,6 +140,7 @@ class QuantileProcess(Reportable, Mapping[float, R]):
             compute_uncertainty(chosen._fits)
         return chosen
 
+    @check_keywords
     def bootstrap(
         self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
     ) -> dict[float, Bootstrap]:
