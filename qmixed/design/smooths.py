@@ -66,7 +66,7 @@ class Smooth:
         )
         if self.by is not None:
             by = expressions[self.by]
-            values *= (by if self.level is None else by.codes == self.level)[:, None]
+            values *= (by if isinstance(by, np.ndarray) else by.codes == self.level)[:, None]
         return values
 
 

@@ -69,17 +69,17 @@ class AQMM(ShiftedModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
-        exog_re: Any = None,
+        endog: object,
+        exog: object,
+        groups: object = None,
+        exog_re: object = None,
         *,
-        exog_smooth: Any = None,
+        exog_smooth: object = None,
         bs: str = "tp",
         k: int | None = None,
         covariance: str = "pdDiag",
-        knots: Mapping[str, Any] | None = None,
-        weights: Any = None,
+        knots: Mapping[str, object] | None = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         data, formula, random = table_from_arrays(endog, exog, exog_re)
@@ -100,14 +100,14 @@ class AQMM(ShiftedModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        group: Any = None,
+        group: object = None,
         random: str = "~1",
         covariance: str = DEFAULT_COVARIANCE,
-        knots: Mapping[str, Any] | None = None,
-        weights: Any = None,
-        subset: Any = None,
+        knots: Mapping[str, object] | None = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
         re_formula: str | None = None,
     ) -> Self:
@@ -119,11 +119,11 @@ class AQMM(ShiftedModel):
     def _define(
         self,
         formula: str,
-        data: Any,
+        data: object,
         mixed: MixedFormula,
-        knots: Mapping[str, Any] | None,
-        weights: Any,
-        subset: Any,
+        knots: Mapping[str, object] | None,
+        weights: object,
+        subset: object,
         missing: str,
     ) -> None:
         response, self.random, group = mixed.response, mixed.random, mixed.group

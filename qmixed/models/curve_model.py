@@ -56,14 +56,14 @@ class CurveModel(QuantileModel):
     def _define(
         self,
         formula: str,
-        data: Any,
-        fixed: Any,
-        random: Any,
+        data: object,
+        fixed: object,
+        random: object,
         start: Any,
         *,
         mixed: bool,
-        functions: Mapping[str, Any] | None = None,
-        group: Any = None,
+        functions: Mapping[str, object] | None = None,
+        group: object = None,
         **selection: Any,
     ) -> None:
         response, right = split_formula(formula)

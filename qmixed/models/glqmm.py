@@ -53,17 +53,17 @@ class GLQMM(LogLinearModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
+        endog: object,
+        exog: object,
+        groups: object,
         *,
-        time: Any = None,
+        time: object = None,
         power: float = 1,
         observation_effects: bool = False,
         correlation: str = "stationary",
         density_weights: bool = False,
-        offset: Any = None,
-        weights: Any = None,
+        offset: object = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         self._choose(power, observation_effects, correlation, density_weights)
@@ -74,17 +74,17 @@ class GLQMM(LogLinearModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        group: Any = None,
-        time: Any = None,
+        group: object = None,
+        time: object = None,
         power: float = 1,
         observation_effects: bool = False,
         correlation: str = "stationary",
         density_weights: bool = False,
-        offset: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        offset: object = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model as `qmixed.glqmm` does."""
@@ -95,7 +95,9 @@ class GLQMM(LogLinearModel):
         )
         return model
 
-    def _choose(self, power: Any, observation_effects: bool, correlation: str, density_weights: bool) -> None:
+    def _choose(
+        self, power: object, observation_effects: bool, correlation: str, density_weights: bool
+    ) -> None:
         if (
             isinstance(power, bool)
             or not (isinstance(power, Real) and np.isfinite(float(power)))
@@ -111,7 +113,7 @@ class GLQMM(LogLinearModel):
         self.power, self.correlation = float(power), correlation
         self.observation_effects, self.density_weights = bool(observation_effects), bool(density_weights)
 
-    def _define(self, formula: str, data: Any, time: Any, offset: Any, **selection: Any) -> None:
+    def _define(self, formula: str, data: object, time: object, offset: object, **selection: Any) -> None:
         response, fixed = split_formula(formula)
         per_row = {"offset": offset, "time": time}
         draft = build_design(data, response, {"fixed": fixed, "random": "1"}, arguments=per_row, **selection)

@@ -19,7 +19,7 @@ from qmixed.solvers.independent.solver import LQMSolver
 from qmixed.solvers.least_squares import least_squares_start
 
 
-def read_lqm_control(method: str | None, control: Any) -> LQMControl:
+def read_lqm_control(method: str | None, control: object) -> LQMControl:
     """Return the options, with the method that either argument names."""
     options = read_control(LQMControl, control)
     # R's gs1, gs2 and gs3 are variants of gs.
@@ -46,7 +46,13 @@ class LQM(ShiftedModel):
     title = "Linear quantile model"
 
     def __init__(
-        self, endog: Any, exog: Any, groups: Any = None, *, weights: Any = None, missing: str = "drop"
+        self,
+        endog: object,
+        exog: object,
+        groups: object = None,
+        *,
+        weights: object = None,
+        missing: str = "drop",
     ) -> None:
         data, formula, _ = table_from_arrays(endog, exog)
         self._define(formula, data, group=groups, weights=weights, missing=missing)
@@ -55,11 +61,11 @@ class LQM(ShiftedModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        group: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        group: object = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model as `qmixed.lqm` does."""
@@ -67,7 +73,7 @@ class LQM(ShiftedModel):
         model._define(formula, data, group=group, weights=weights, subset=subset, missing=missing)
         return model
 
-    def _define(self, formula: str, data: Any, **selection: Any) -> None:
+    def _define(self, formula: str, data: object, **selection: Any) -> None:
         response, fixed = split_formula(formula)
         draft = build_design(
             data, response, {"fixed": fixed}, arguments={"offset": None}, row_weights=True, **selection

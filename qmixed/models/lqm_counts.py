@@ -43,12 +43,12 @@ class LQMCounts(LogLinearModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any = None,
+        endog: object,
+        exog: object,
+        groups: object = None,
         *,
-        offset: Any = None,
-        weights: Any = None,
+        offset: object = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         data, formula, _ = table_from_arrays(endog, exog)
@@ -58,12 +58,12 @@ class LQMCounts(LogLinearModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        offset: Any = None,
-        group: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        offset: object = None,
+        group: object = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model as `qmixed.lqm_counts` does."""
@@ -71,7 +71,7 @@ class LQMCounts(LogLinearModel):
         model._define(formula, data, offset, group=group, weights=weights, subset=subset, missing=missing)
         return model
 
-    def _define(self, formula: str, data: Any, offset: Any, **selection: Any) -> None:
+    def _define(self, formula: str, data: object, offset: object, **selection: Any) -> None:
         response, fixed = split_formula(formula)
         draft = build_design(
             data, response, {"fixed": fixed}, arguments={"offset": offset}, row_weights=True, **selection

@@ -55,16 +55,16 @@ class LQMM(ShiftedModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        exog_re: Any = None,
+        endog: object,
+        exog: object,
+        groups: object,
+        exog_re: object = None,
         *,
         covariance: str = "pdDiag",
         nK: int = 7,
         type: str = "normal",
         rule: int = 1,
-        weights: Any = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         data, formula, random = table_from_arrays(endog, exog, exog_re)
@@ -75,18 +75,18 @@ class LQMM(ShiftedModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        group: Any = None,
+        group: object = None,
         random: str = "~1",
         covariance: str = DEFAULT_COVARIANCE,
         nK: int = 7,
         type: str = "normal",
         rule: int = 1,
-        weights: Any = None,
-        subset: Any = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
-        groups: Any = None,
+        groups: object = None,
         re_formula: str | None = None,
     ) -> Self:
         """Build the model as `qmixed.lqmm` does.

@@ -47,16 +47,16 @@ class NLQMM(CurveModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
+        endog: object,
+        exog: object,
+        groups: object,
         curve: str | Callable[..., Any],
         *,
-        fixed: Any = None,
-        random: Any = None,
+        fixed: object = None,
+        random: object = None,
         covariance: str = "pdDiag",
         start: Any = None,
-        weights: Any = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         check_choice("covariance", covariance, structures.STRUCTURES)
@@ -79,15 +79,15 @@ class NLQMM(CurveModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        group: Any = None,
-        fixed: Any = None,
-        random: Any = None,
+        group: object = None,
+        fixed: object = None,
+        random: object = None,
         covariance: str = "pdDiag",
         start: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model as `qmixed.nlqmm` does; `start` is what `fit` uses unless it is given another."""

@@ -35,14 +35,14 @@ class NLRQ(CurveModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: object,
+        exog: object,
         curve: str | Callable[..., Any],
-        groups: Any = None,
+        groups: object = None,
         *,
-        fixed: Any = None,
+        fixed: object = None,
         start: Any = None,
-        weights: Any = None,
+        weights: object = None,
         missing: str = "drop",
     ) -> None:
         data, formula, functions = table_and_formula(endog, exog, curve)
@@ -63,13 +63,13 @@ class NLRQ(CurveModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
+        data: object = None,
         *,
-        fixed: Any = None,
+        fixed: object = None,
         start: Any = None,
-        group: Any = None,
-        weights: Any = None,
-        subset: Any = None,
+        group: object = None,
+        weights: object = None,
+        subset: object = None,
         missing: str = "drop",
     ) -> Self:
         """Build the model as `qmixed.nlrq` does; `start` is what `fit` uses unless it is given another."""
