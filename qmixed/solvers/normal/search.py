@@ -13,6 +13,9 @@ from qmixed.records import FloatArray
 from qmixed.solvers.normal.equations import Equations, Modes, Problem, Response, Variances
 
 _MAX_ITERATIONS = 100
+# A search is over before this unless the average information is far from the curvature, as it can be when
+# the formula misses something. From then on each step also corrects it.
+_PLAIN_ITERATIONS = 12
 # A root of exactly zero is a stationary point whatever the data say, so the search stays this far above it.
 _FLOOR = 1e-5
 # Shrinkage is nil long before this, while eliminating the effects would go on losing digits.
@@ -248,6 +251,17 @@ class _Search:
         return np.hypot(1, self.parameters(typical))
 
 
+def _secant_update(hessian: FloatArray, move: FloatArray, change: FloatArray) -> FloatArray:
+    """Return the BFGS update for a `change` of the gradient, with Powell's damping to keep it positive."""
+    expected = hessian @ move
+    curvature = move @ expected
+    if not curvature > 0:
+        return hessian
+    if move @ change < 0.2 * curvature:
+        change = expected + (change - expected) * 0.8 * curvature / (curvature - move @ change)
+    return hessian + np.outer(change, change) / (move @ change) - np.outer(expected, expected) / curvature
+
+
 def fit_normal(
     problem: Problem,
     response: Response,
@@ -265,14 +279,17 @@ def fit_normal(
     """
     search = _Search(problem, response, restricted)
     parameters = search.parameters(start) if start else 3 * search.parameters(unit_variances(problem))
-    fit, damping = search.fit(parameters), 0.0
+    fit, damping, last = search.fit(parameters), 0.0, None
     for iteration in range(max_iterations if len(parameters) else 0):
         threads.checkpoint()
         gradient, hessian, jump = search.derivatives(fit)
         if jump is not None and (better := search.improved(fit, jump)) is not None:
-            fit = better
+            fit, last = better, None
             continue
         parameters, sizes = search.parameters(fit.variances), search.sizes(fit)
+        if last is not None and iteration >= _PLAIN_ITERATIONS:
+            hessian = _secant_update(last[2], parameters - last[0], gradient - last[1])
+        last = parameters, gradient, hessian
         curvatures, axes = np.linalg.eigh(hessian * sizes[:, None] * sizes)
         slopes, curvatures = (gradient * sizes) @ axes, np.maximum(curvatures, 0) + 1e-12
         while True:
