@@ -181,6 +181,13 @@ def test_no_terms_is_weighted_least_squares_and_no_columns_is_allowed():
         NormalModel(X[:, [0, 1, 1]], terms)
 
 
+def test_the_origin_and_unit_of_a_covariate_do_not_matter():
+    X, terms, y, _, _ = simulate("one", 4)
+    raw = X * [1, 86_400, 1] + [0, 1.7e9, 0]
+    moved = NormalModel(raw, [Term(terms[0].codes, raw[:, :2], 24)]).fit(y, restricted=False)
+    assert moved.llf == pytest.approx(NormalModel(X, terms).fit(y, restricted=False).llf, abs=1e-7)
+
+
 def test_only_crossed_effects_are_dense():
     sizes = [dense_size(simulate(design, 0)[1]) for design in DESIGNS]
     assert sizes == [0, 0, 22, 22]
@@ -188,7 +195,6 @@ def test_only_crossed_effects_are_dense():
 
 LME4_CASES = [
     ("sleepstudy", "Reaction ~ Days + (Days | Subject)", True),
-    ("transform(sleepstudy, Days = Days + 2000)", "Reaction ~ Days + (Days | Subject)", None),
     ("sleepstudy", "Reaction ~ Days + (Days || Subject)", False),
     ("Dyestuff2", "Yield ~ 1 + (1 | Batch)", True),
     ("Penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", True),
@@ -204,7 +210,7 @@ def test_fit_is_that_of_lme4(r, data, formula, restricted):
     r.library("lme4")
     fitting = (
         f"d <- {data}; d$w <- 1 + seq_len(nrow(d)) %% 3; m <- suppressMessages(suppressWarnings(lmer("
-        f"{formula}, d, weights = w, REML = {str(restricted is not False).upper()}, "
+        f"{formula}, d, weights = w, REML = {str(restricted).upper()}, "
         "control = lmerControl(optimizer = 'bobyqa', optCtrl = list(rhoend = 1e-9)))))"
     )
     r.eval(fitting)
@@ -215,13 +221,8 @@ def test_fit_is_that_of_lme4(r, data, formula, restricted):
         codes = r(f"as.integer(getME(m, 'flist')[[{k}]])").astype(np.int64) - 1
         terms.append(Term(codes, np.hstack(parts), codes.max() + 1, tuple(part.shape[1] for part in parts)))
     fit = NormalModel(r("getME(m, 'X')"), terms, r("d$w")).fit(
-        r("getME(m, 'y')"), restricted=restricted is not False, tolerance=1e-10
+        r("getME(m, 'y')"), restricted=restricted, tolerance=1e-10
     )
-    if restricted is None:
-        # lme4 stops short with a raw covariate, whose origin does not change the maximum.
-        r.eval(fitting.replace(data, "sleepstudy"))
-        assert fit.llf == pytest.approx(r("logLik(m)")[0], abs=1e-6)
-        return
     assert fit.llf == pytest.approx(r("logLik(m)")[0], abs=1e-6)
     assert_allclose(fit.params, r("fixef(m)"), rtol=1e-5)
     assert_allclose(fit.cov_params, r("as.matrix(vcov(m))"), rtol=1e-4)
@@ -234,3 +235,19 @@ def test_fit_is_that_of_lme4(r, data, formula, restricted):
         if len(term.structure) == 1:
             conditional = r(f"attr(ranef(m)[[{k + 1}]], 'postVar')").transpose(2, 0, 1)
             assert_allclose(effects.cov, conditional, rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.r
+def test_a_search_far_from_quadratic_reaches_the_likelihood_of_lme4(r):
+    """The fixed part lacks the curvature that all wafers share, so the average information misleads."""
+    r.library("lme4")
+    formula = "current ~ voltage + (voltage + I(voltage^2) | Wafer) + (voltage | Site:Wafer)"
+    r.eval(f"d <- as.data.frame(nlme::Wafer); m <- suppressMessages(suppressWarnings(lmer({formula}, d)))")
+    columns = np.vander(r("d$voltage"), 3, increasing=True)
+    wafer, site = (
+        r(f"as.integer({factor})").astype(np.int64) - 1 for factor in ("d$Wafer", "d$Site:d$Wafer")
+    )
+    fit = NormalModel(columns[:, :2], [Term(site, columns[:, :2], 80), Term(wafer, columns, 10)]).fit(
+        r("d$current")
+    )
+    assert fit.converged and fit.llf > r("logLik(m)")[0] - 1e-5

@@ -87,7 +87,7 @@ def _densities(problem: Problem, smoothing: Smoothing, residuals: FloatArray, df
     """Estimate the curvature of the check loss at each row, by a normal kernel as wide as `smoothing`."""
     deviation = _KERNEL_WIDTH * smoothing.omega
     kernel = np.exp(-0.5 * np.minimum((residuals / deviation) ** 2, 1000))
-    near = problem.copies @ kernel
+    near = float(problem.copies @ kernel)
     # A fit draws about one row to itself for each degree of freedom; as many count as evenly spread.
     drawn = min(df / near, 0.5)
     kernel = (1 - drawn) * ((1 - drawn) * kernel + drawn * near / problem.n_rows)

@@ -9,13 +9,13 @@ has shape (rows, FIELDS, WIDTH), so the vector of field f in row j starts at ``j
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from qmixed.kernels.jit import bare_kernel, kernel
 from qmixed.kernels.lanes import (
     WIDTH,
+    Lanes,
     as_lanes,
     by_sign,
     exp_of_negative,
@@ -76,7 +76,7 @@ def _sort_breaks(work: FloatArray, n: int) -> None:
 
 
 @bare_kernel
-def _narrow_piece(rate: Any, curvature: float, width: Any) -> tuple[Any, Any, Any]:
+def _narrow_piece(rate: Lanes, curvature: float, width: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Integrate ``u**k * exp(-rate u - curvature u**2 / 2)`` from 0 to a small `width`, for k = 0, 1, 2."""
     a, b = rate * width, curvature * width * width
     c2 = (a * a - b) * (1 / 2)
@@ -90,14 +90,18 @@ def _narrow_piece(rate: Any, curvature: float, width: Any) -> tuple[Any, Any, An
 
 
 @bare_kernel
-def _moments_about_mode(place: Any, height: Any, m0: Any, m1: Any, m2: Any) -> tuple[Any, Any, Any]:
+def _moments_about_mode(
+    place: Lanes, height: Lanes, m0: Lanes, m1: Lanes, m2: Lanes
+) -> tuple[Lanes, Lanes, Lanes]:
     """Move moments about a point at `place`, where the integrand has this `height`, to the mode."""
     first = m1 + place * m0
     return height * m0, height * first, height * (m2 + place * (m1 + first))
 
 
 @bare_kernel
-def _beyond(place: Any, height: Any, rate: Any, side: Any, curvature: float) -> tuple[Any, Any, Any]:
+def _beyond(
+    place: Lanes, height: Lanes, rate: Lanes, side: Lanes, curvature: float
+) -> tuple[Lanes, Lanes, Lanes]:
     """Integrate a piece's own formula from `place` to infinity on this `side`, -1 or 1, of the mode."""
     rate = larger(side * rate, 0.0)
     if curvature > 0.0:
@@ -110,7 +114,7 @@ def _beyond(place: Any, height: Any, rate: Any, side: Any, curvature: float) -> 
 
 
 @bare_kernel
-def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Any) -> tuple[Any, Any, Any]:
+def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Sum the pieces' moments about the mode from left to right, leaving the running sums at each break.
 
     Breaks are measured from the mode. Left of them all, the log integrand falls at the rate
@@ -144,7 +148,7 @@ def _add_pieces(work: FloatArray, n: int, curvature: float, first_rate: Any) -> 
 
 
 @bare_kernel
-def _find_mode(work: FloatArray, n: int, curvature: float, first_slope: Any) -> Any:
+def _find_mode(work: FloatArray, n: int, curvature: float, first_slope: Lanes) -> Lanes:
     """Return the mode, measure the breaks from it, and record how far the log integrand drops to each."""
     mode, slope = as_lanes(-_END), first_slope
     for k in range(n + 1):
@@ -175,7 +179,7 @@ def _find_mode(work: FloatArray, n: int, curvature: float, first_slope: Any) -> 
 @bare_kernel
 def integrate_lines(
     work: FloatArray, n: int, n_data: int, tau: float, curvature: float
-) -> tuple[Any, Any, Any, Any]:
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Integrate ``exp(-curvature t**2 / 2 - sum(check_loss(residual - loading t)))`` over t, in each lane.
 
     Parameters

@@ -5,18 +5,27 @@ code on every processor, since LLVM splits them into whatever registers there ar
 all lanes, and lanes repeat for each node of a tile. The functions here can be called from kernels only.
 """
 
+from __future__ import annotations
+
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn, cast
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.datamodel import DataModelManager
+    from numba.core.typing import Signature
+
+#: For annotations: lanes or a tile, with which a kernel computes as with one number.
+Lanes = float
 WIDTH, NODES = 8, 4
 TILE = WIDTH * NODES
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
@@ -31,7 +40,7 @@ class _Vector(types.Type):
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
+    def __init__(self, manager: DataModelManager, kind: _Vector) -> None:
         super().__init__(manager, kind, _doubles(kind.count))
 
 
@@ -39,25 +48,25 @@ _LANES, _TILE = _Vector(WIDTH), _Vector(TILE)
 _BY_SIZE = (types.float64, _LANES, _TILE)
 
 
-def _doubles(count: int) -> Any:
+def _doubles(count: int) -> ir.VectorType:
     return ir.VectorType(ir.DoubleType(), count)
 
 
-def _like(vector: Any, value: float) -> Any:
+def _like(vector: ir.Value, value: float) -> ir.Value:
     return ir.Constant(vector.type, [value] * vector.type.count)
 
 
-def _bits(builder: Any, vector: Any) -> Any:
+def _bits(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return builder.bitcast(vector, ir.VectorType(ir.IntType(64), vector.type.count))
 
 
-def _pick(builder: Any, vector: Any, picks: Any) -> Any:
+def _pick(builder: ir.IRBuilder, vector: ir.Value, picks: Sequence[int]) -> ir.Value:
     return builder.shuffle_vector(
         vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
     )
 
 
-def _widen(builder: Any, value: Any, count: int) -> Any:
+def _widen(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
     if not isinstance(value.type, ir.VectorType):
         value = builder.insert_element(ir.Constant(_doubles(1), [0.0]), value, ir.IntType(32)(0))
     return (
@@ -67,30 +76,30 @@ def _widen(builder: Any, value: Any, count: int) -> Any:
     )
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def _multiply_add(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     signature, name = ir.FunctionType(a.type, [a.type] * 3), f"llvm.fmuladd.v{a.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [a, b, c])
 
 
-def _sqrt(builder: Any, x: Any) -> Any:
+def _sqrt(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     signature, name = ir.FunctionType(x.type, [x.type]), f"llvm.sqrt.v{x.type.count}f64"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [x])
 
 
-def _smaller(builder: Any, a: Any, b: Any) -> Any:
+def _smaller(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
-def _larger(builder: Any, a: Any, b: Any) -> Any:
+def _larger(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
     terms = [_like(x, coefficient) for coefficient in reversed(coefficients)]
     return reduce(lambda higher, term: _multiply_add(builder, higher, x, term), terms)
 
 
-def _exp(builder: Any, x: Any) -> Any:
+def _exp(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """exp(x) for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. The floor keeps later products normal."""
     x = _larger(builder, _like(x, _LOWEST_EXPONENT), x)
     magic = _like(x, 1.5 * 2**52)  # Adding it rounds to an integer, which lands in the low bits.
@@ -103,7 +112,7 @@ def _exp(builder: Any, x: Any) -> Any:
     )
 
 
-def _log(builder: Any, x: Any) -> Any:
+def _log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """log(x) for normal x > 0, as n log(2) + 2 atanh((m - 1) / (m + 1)) with m in [sqrt(1/2), sqrt(2)]."""
     bits = _bits(builder, x)
     n = builder.ashr(builder.sub(bits, _bits(builder, _like(x, 0.5**0.5))), _like(bits, 52))
@@ -113,8 +122,8 @@ def _log(builder: Any, x: Any) -> Any:
     return _multiply_add(builder, s, series, builder.fmul(builder.sitofp(n, x.type), _like(x, math.log(2))))
 
 
-def folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
-    def emit(builder: Any, vector: Any) -> Any:
+def folding(combine: Callable[..., ir.Value], count: int) -> Callable[..., ir.Value]:
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
         while (size := vector.type.count) > count:
             halves = range(size // 2), range(size // 2, size)
             vector = combine(builder, *(_pick(builder, vector, half) for half in halves))
@@ -123,20 +132,24 @@ def folding(combine: Callable[..., Any], count: int) -> Callable[..., Any]:
     return emit
 
 
-def define(emit: Callable[..., Any], arity: int, result: Any = None, operation: Any = None) -> Any:
+def define(
+    emit: Callable[..., ir.Value], arity: int, result: types.Type = None, operation: object = None
+) -> Callable[..., Lanes]:
     """Make ``emit(builder, *vectors)`` callable from kernels, with the arguments widened to one size."""
 
-    def name_only(*values: Any) -> Any:
+    def name_only(*values: object) -> NoReturn:
         raise TypeError("This function exists in compiled kernels only.")
 
-    def widest(*kinds: Any) -> Any:
+    def widest(*kinds: types.Type) -> types.Type:
         return max((kind for kind in kinds if kind in _BY_SIZE), key=_BY_SIZE.index, default=types.float64)
 
-    def result_type(*given: Any) -> Any:
+    def result_type(*given: types.Type) -> types.Type:
         ours = all(kind in _BY_SIZE for kind in given) and widest(*given, result) != types.float64
         return (result or widest(*given)) if ours else None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def lower(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         count = widest(*signature.args, result).count
         return emit(builder, *(_widen(builder, value, count) for value in values))
 
@@ -147,7 +160,7 @@ def define(emit: Callable[..., Any], arity: int, result: Any = None, operation: 
     pairs = [kinds for kinds in product((types.float64, _Vector), repeat=2) if _Vector in kinds]
     for kinds in pairs if operation else [[types.Any] * arity]:
         lower_builtin(target, *kinds)(lower)
-    return target
+    return cast(Callable[..., Lanes], target)
 
 
 define(ir.IRBuilder.fadd, 2, operation=operator.add)
@@ -172,15 +185,23 @@ least_over_nodes = define(folding(_smaller, WIDTH), 1, _LANES)
 total = define(folding(ir.IRBuilder.fadd, 1), 1, types.float64)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    values: Sequence[ir.Value],
+    kind: ir.Type,
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     return builder.bitcast(builder.gep(data, [values[1]]), kind.as_pointer())
 
 
-def _reader(count: int, result: _Vector) -> Any:
+def _reader(count: int, result: _Vector) -> Callable[[object, int], Lanes]:
     """Make a function that reads `count` doubles at a flat position, and repeats each to fill `result`."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         vector = builder.load(_address(context, builder, signature, values, _doubles(count)), align=8)
         return _pick(builder, vector, [i * count // result.count for i in range(result.count)])
 
@@ -194,10 +215,14 @@ load_nodes = _reader(NODES, _TILE)
 
 
 @intrinsic
-def store(typing: Any, array: Any, position: Any, vector: Any) -> Any:
+def store(
+    typing: object, array: types.Array, position: types.Integer, vector: _Vector
+) -> tuple[Signature, Callable[..., ir.Value]]:
     """Write lanes or a tile at a flat position of a contiguous array."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         builder.store(values[2], _address(context, builder, signature, values, values[2].type), align=8)
         return context.get_dummy_value()
 

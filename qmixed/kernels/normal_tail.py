@@ -1,7 +1,6 @@
 """Moments of a normal tail, without underflow or cancellation however far out it begins."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -36,7 +35,7 @@ _TERMS = _polynomial()
 
 
 @vector_kernel
-def tail_moments(x: Any) -> tuple[Any, Any, Any]:
+def tail_moments(x: float) -> tuple[float, float, float]:
     """Return the integrals of ``u**k * exp(-x u - u**2 / 2)`` over u > 0 for k = 0, 1, 2.
 
     `x`, a number or a vector of `lanes`, must not be negative. The first integral is Mills' ratio,

@@ -86,13 +86,13 @@ def shrink_omega(
     return Path(modes.coefficients, residuals, omegas, settled)
 
 
-def _share_replaced(data: Standardised, gap: FloatArray, fits: tuple[LossFit, ...]) -> float:
-    """Return how far to move the slopes across `gap`, from 0 to 1, by its largest size in standard errors."""
+def _share_replaced(data: Standardised, distance: FloatArray, fits: tuple[LossFit, ...]) -> float:
+    """Return what share of the `distance` to move the slopes, by its largest size in standard errors."""
     slopes = np.flatnonzero(data.slopes)
     loadings = data.whitener[:, slopes]
     cov = sum(fit.working.dispersion * fit.working.equations.coefficient_cov for fit in fits)
     errors = np.sqrt(np.einsum("ja,ab,jb->j", loadings, np.asarray(cov)[np.ix_(slopes, slopes)], loadings))
-    sizes = np.abs(loadings @ gap[slopes])[errors > 0] / errors[errors > 0]
+    sizes = np.abs(loadings @ distance[slopes])[errors > 0] / errors[errors > 0]
     return float(np.interp(sizes.max(initial=0), [_TRUSTED, _REFUTED], [0, 1]))
 
 

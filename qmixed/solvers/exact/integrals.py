@@ -73,7 +73,7 @@ class GroupIntegrals:
             self.forget()
 
     def forget(self) -> None:
-        """Return the sites to the normal laws that have the moments of their factors."""
+        """Return the sites to the normal distributions that have the moments of their factors."""
         if self.rank > 1:
             precision = 1 / laplace.error_variance(1.0, self.tau)
             self._sites[:] = precision, precision * laplace.error_mean(1.0, self.tau)
@@ -150,7 +150,7 @@ class GroupIntegrals:
     def refine(
         self, point: Point, tolerance: float, max_nodes: int, level: int
     ) -> tuple[int, FloatArray, FloatArray]:
-        """Climb from `level` until the log-likelihoods change by less than `tolerance` on average.
+        """Raise `level` until the log-likelihoods change by less than `tolerance` on average.
 
         Returns the last level, the groups' log-likelihoods there, and their change from the level before.
         """

@@ -15,7 +15,7 @@ _MOST_WORK = 1.5e8
 
 
 def check_effects(effect_law: str, q: int) -> None:
-    """Refuse an unknown law, or more effects than the rules can integrate."""
+    """Refuse an unknown distribution, or more effects than the rules can integrate."""
     check_choice("type", effect_law, EFFECT_LAWS)
     if q > MAX_EFFECTS:
         raise InputError(
@@ -42,7 +42,7 @@ def exact_loglike(
     tau : float
     params : ndarray, shape (p,)
     cov_re : ndarray, shape (q, q)
-        It may be singular. Under the Laplace law it must be diagonal.
+        It may be singular. For Laplace effects it must be diagonal.
     scale : float
     effect_law : {"normal", "robust"}
     max_nodes : int, optional

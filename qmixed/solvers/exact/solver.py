@@ -99,7 +99,7 @@ def fit_exact(
         "robust" means independent Laplace effects.
     control : ExactControl
     start : dict, optional
-        Any of "params" (p,), "cov_re" (q, q) and "scale". The likelihood can have several maxima, so this
+        Some of "params" (p,), "cov_re" (q, q) and "scale". The likelihood can have several maxima, so this
         start is tried besides the usual ones, and wins only by reaching a higher one.
 
     Returns
@@ -142,7 +142,7 @@ def fit_exact(
 
     message = "The log-likelihood can rise no further."
     if not best.converged:
-        message = f"The search was still climbing after {iterations} steps; raise max_iter in control."
+        message = f"The likelihood was still rising after {iterations} steps; raise max_iter in control."
     record = OptimizerRecord("exact", best.converged, iterations, message, started, details)
     return Estimate(
         tau,

@@ -12,7 +12,7 @@ from qmixed.exceptions import EstimationError
 from qmixed.records import FloatArray
 from qmixed.solvers.normal.equations import Equations, Modes, Problem, Response, Variances
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 300
 # A search is over before this unless the average information is far from the curvature, as it can be when
 # the formula misses something. From then on each step also corrects it.
 _PLAIN_ITERATIONS = 12
