@@ -61,6 +61,7 @@ class TestSearchesAgainstTheExactFit:
         girls = ORTHODONT[ORTHODONT.Sex == "Female"]
         for formula, data, options in [
             ("distance ~ age_c", girls, {"tau": [0.5, 0.75]}),
+            ("distance ~ age_c", girls, {"random": "~age_c", "covariance": "pdSymm", "method": "df"}),
             ("distance ~ age", ORTHODONT, {}),
             ("distance ~ age + Sex", ORTHODONT, {"tau": [0.1, 0.5, 0.9], "method": "exact"}),
         ]:

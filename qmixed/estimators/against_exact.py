@@ -20,8 +20,8 @@ LEAST_REPLICATES = 10
 # A grid that loses this much log-likelihood a group is too coarse for groups so large, and a smaller factor
 # in a standard deviation is then no accident.
 _COARSE_GRID, _RATIO_IF_COARSE = 8.0, 1.5
-# An effect matters if it moves the response by this share of the errors' standard deviation.
-_MATTERS = 0.5
+# An effect matters if it moves the response by this share of its whole spread about level 0.
+_MATTERS = 0.3
 
 
 class Gap(NamedTuple):
@@ -66,10 +66,10 @@ def deviation_gap(sample: Sample, names: Sequence[str], found: Estimate, exact: 
     coarse = (exact.llf or 0) - (found.llf or 0) > _COARSE_GRID * sample.group_weights.sum()
     ratio = _RATIO_IF_COARSE if coarse else _RATIO
     low, high = np.minimum(ours, theirs), np.maximum(ours, theirs)
-    # The spread that a row's error has about its quantile does not grow toward the tails as the fitted one
-    # does.
-    error_sd = exact.scale / np.sqrt(exact.tau * (1 - exact.tau))
-    misses = np.where((high > ratio * low) & (high * reach > _MATTERS * error_sd), (high - low) * reach, 0)
+    # The fitted variance of the errors grows toward the tails far more than their spread about the quantile.
+    whole = np.sqrt(exact.scale**2 / (exact.tau * (1 - exact.tau)) + (theirs[:-1] ** 2) @ reach[:-1] ** 2)
+    matters = np.append(high[:-1] * reach[:-1] > _MATTERS * whole, True)
+    misses = np.where(matters & (high > ratio * low), (high - low) * reach, 0)
     if not misses.any():
         return None
     worst = int(misses.argmax())

@@ -59,7 +59,8 @@ class FittedRows:
 def share_miss(rows: FittedRows, margin: float = MARGIN) -> str | None:
     """Describe the share of rows below the fit, if sampling, ties and group size do not explain it."""
     tau, weights, residuals = rows.tau, rows.sample.row_weights, rows.residuals
-    weights, rounding = weights / weights.sum(), _ON_THE_FIT * np.abs(residuals).mean()
+    weights = weights / weights.sum()
+    rounding = _ON_THE_FIT * (np.abs(residuals).mean() + _ON_THE_FIT * np.abs(rows.sample.y).mean())
     below, up_to = weights @ (residuals < -rounding), weights @ (residuals <= rounding)
     spread = np.sqrt(tau * (1 - tau))
     explained = (

@@ -1,7 +1,7 @@
 """Linear quantile regression without random effects."""
 
 from dataclasses import replace
-from typing import Any, Self, Unpack, overload
+from typing import Self, Unpack, overload
 
 from qmixed.control import read_control, read_method
 from qmixed.design.arrays import table_from_arrays
@@ -13,7 +13,7 @@ from qmixed.models.offset import ShiftedModel
 from qmixed.records import saveable
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
-from qmixed.signatures import MethodOptions, Quantiles
+from qmixed.signatures import DataOptions, MethodOptions, Quantiles
 from qmixed.solvers.independent.search import LQMControl
 from qmixed.solvers.independent.solver import LQMSolver
 from qmixed.solvers.least_squares import least_squares_start
@@ -73,7 +73,7 @@ class LQM(ShiftedModel):
         model._define(formula, data, group=group, weights=weights, subset=subset, missing=missing)
         return model
 
-    def _define(self, formula: str, data: object, **selection: Any) -> None:
+    def _define(self, formula: str, data: object, **selection: Unpack[DataOptions]) -> None:
         response, fixed = split_formula(formula)
         draft = build_design(
             data, response, {"fixed": fixed}, arguments={"offset": None}, row_weights=True, **selection

@@ -1,7 +1,7 @@
 """Quantiles of counts by jittering (Machado and Santos Silva 2005)."""
 
 from dataclasses import replace
-from typing import Any, Self, Unpack, overload
+from typing import Self, Unpack, overload
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from qmixed.models.lqm import read_lqm_control
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, Note, saveable
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
-from qmixed.signatures import JitterOptions, Quantiles
+from qmixed.signatures import DataOptions, JitterOptions, Quantiles
 from qmixed.solvers.independent.jittering import Jitter, JitterSolver
 
 MAX_COPIES = 100_000
@@ -71,7 +71,7 @@ class LQMCounts(LogLinearModel):
         model._define(formula, data, offset, group=group, weights=weights, subset=subset, missing=missing)
         return model
 
-    def _define(self, formula: str, data: object, offset: object, **selection: Any) -> None:
+    def _define(self, formula: str, data: object, offset: object, **selection: Unpack[DataOptions]) -> None:
         response, fixed = split_formula(formula)
         draft = build_design(
             data, response, {"fixed": fixed}, arguments={"offset": offset}, row_weights=True, **selection

@@ -1,8 +1,8 @@
 """Linear quantile mixed models (Geraci and Bottai 2014)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self, Unpack, overload
+from typing import Self, Unpack, overload
 
 import numpy as np
 
@@ -176,12 +176,13 @@ class LQMM(ShiftedModel):
         control = replace(control, LP_step=control.LP_step or float(self.sample.y.std(ddof=1)))
         return GridSolver("df" if grid.structure == "pdCompSymm" else method, grid, control, start)
 
-    def _read_start(self, start: Any) -> StartValues:
+    def _read_start(self, start: object) -> StartValues:
         """Read what `arguments.read_start` does, and also "theta_z" and R's whole theta."""
         names, structure = self.param_names, self._grid.structure
         n_theta_z = structures.n_parameters(structure, len(self.effect_names))
-        if is_vector(start) and len(start) == len(names) + n_theta_z:
-            start = {"params": list(start)[: len(names)], "theta_z": list(start)[len(names) :]}
+        theta = list(start) if isinstance(start, Iterable) and is_vector(start) else []
+        if len(theta) == len(names) + n_theta_z:
+            start = {"params": theta[: len(names)], "theta_z": theta[len(names) :]}
         own: StartValues = {}
         if isinstance(start, Mapping) and "theta_z" in start:
             if "cov_re" in start:
@@ -193,12 +194,12 @@ class LQMM(ShiftedModel):
 
     def loglike(
         self,
-        params: Any,
-        cov_re: Any = None,
-        scale: Any = None,
+        params: object,
+        cov_re: object = None,
+        scale: float | None = None,
         tau: float = 0.5,
         *,
-        theta_z: Any = None,
+        theta_z: object = None,
         method: str = "gs",
     ) -> float:
         """Return the log-likelihood at given parameters.
@@ -218,6 +219,7 @@ class LQMM(ShiftedModel):
         check_choice("method", method, METHODS)
         check_number("scale", scale)
         check_number("tau", tau, 0, 1)
+        assert scale is not None
         if (cov_re is None) == (theta_z is None):
             raise InputError("Give either cov_re or theta_z.")
         grid, names, scale, tau = self._grid, self.effect_names, float(scale), float(tau)
