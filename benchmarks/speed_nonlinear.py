@@ -1,4 +1,4 @@
-"""`nlqmm` beside R's nlqmm and qrNLMM, and `nlrq` beside quantreg."""
+"""`nlqmm` beside R's nlqmm and qrNLMM, `nlrq` beside quantreg, and large `saem` beside the first release."""
 
 from collections.abc import Iterator
 
@@ -6,6 +6,7 @@ import numpy as np
 
 import qmixed as qm
 from benchmarks.harness import Comparison, best_time, time_r
+from benchmarks.speed_summaries import PEER, ROOT, release, run_in
 from benchmarks.study_nonlinear import PAPER, geraci_sample
 
 CURVE = "y ~ (A - D) / (1 + exp((B - x) / C)) + D"
@@ -58,7 +59,30 @@ def _saem(n_iterations: int = 30) -> Comparison:
     return Comparison(work, "R qrNLMM", ours, theirs, 200)
 
 
+_LARGE_SAEM = """
+import json, time, warnings
+import pandas as pd, qmixed as qm
+warnings.simplefilter("ignore")
+d = pd.read_csv({table!r})
+control = dict(MaxIter={n_iterations}, precision=0, se_precision=0)
+for rows in (d[:6000], d):  # The first loads the kernels.
+    started = time.perf_counter()
+    qm.nlqmm({curve!r}, rows, group="g", random="A + B ~ 1", start={start}, method="saem", control=control)
+print(json.dumps([time.perf_counter() - started]))
+"""
+
+
+def _large_saem(n_iterations: int = 200) -> Comparison:
+    with release() as earlier:
+        table = str(earlier / "table.csv")
+        geraci_sample(1, 10_000, 10, np.random.default_rng(1)).to_csv(table)
+        program = _LARGE_SAEM.format(table=table, n_iterations=n_iterations, curve=CURVE, start=START)
+        (ours,), (theirs,) = (run_in(tree, program) for tree in (ROOT, earlier))
+    return Comparison(f"`saem`, 100,000 rows, two effects, {n_iterations} iterations", PEER, ours, theirs, 5)
+
+
 def comparisons() -> Iterator[Comparison]:
+    yield _large_saem()
     yield _nlrq()
     yield _laplace()
     yield _saem()

@@ -22,7 +22,8 @@ CALLS = [
     (
         "`nlqmm`, saem, Orange",
         "datasets::Orange",
-        f"nlqmm('circumference ~ SSlogis(age, Asym, xmid, scal)', d, group='Tree', method='saem', {TAUS})",
+        "nlqmm('circumference ~ SSlogis(age, Asym, xmid, scal)', d, group='Tree', random='Asym ~ 1', "
+        f"method='saem', {TAUS})",
     ),
     (
         "`nlqmm`, laplace, Theoph",

@@ -5,10 +5,14 @@ Run ``python -m benchmarks.study_nonlinear [--samples N]``.
 
 import argparse
 import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2, norm
 
 import qmixed as qm
 from benchmarks.harness import markdown_table
@@ -69,8 +73,6 @@ def growth_sample(n_groups: int, tau: float, rng: np.random.Generator, normal: b
     """Draw from equation 27 of Galarza and Lachos, or with a `normal` error whose tau-quantile is zero."""
     group, t = np.repeat(np.arange(n_groups), 10), np.tile(np.linspace(100, 1600, 10).round(), n_groups)
     if normal:
-        from scipy.stats import norm
-
         error = 1.5 * (rng.normal(size=len(t)) - norm.ppf(tau))
     else:
         error = 0.5 * (rng.exponential(size=len(t)) / tau - rng.exponential(size=len(t)) / (1 - tau))
@@ -78,10 +80,54 @@ def growth_sample(n_groups: int, tau: float, rng: np.random.Generator, normal: b
     return pd.DataFrame({"g": group, "t": t, "y": asymptote / (1 + np.exp((700 - t) / 350)) + error})
 
 
-def _mean_and_sd(values: np.ndarray, digits: int = 2) -> list[str]:
-    return [
-        f"{m:.{digits}f} ({s:.{digits}f})" for m, s in zip(values.mean(0), values.std(0, ddof=1), strict=True)
-    ]
+def correlated_sample(tau: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Draw 40 growth curves whose large effects on asymptote and midpoint have a correlation of 0.9."""
+    group, t = np.repeat(np.arange(40), 10), np.tile(np.linspace(100, 1600, 10), 40)
+    u = rng.multivariate_normal([0, 0], [[1, 0.9], [0.9, 1]], 40)[group].T
+    error = 4 * (rng.normal(size=len(t)) - norm.ppf(tau))
+    return pd.DataFrame(
+        {"g": group, "t": t, "y": (200 + 30 * u[0]) / (1 + np.exp((700 + 100 * u[1] - t) / 350)) + error}
+    )
+
+
+def scenario_truth(scenario: int, tau: float) -> list[float]:
+    """Return b1 to b4 of the group whose effects are zero, in scenario 1 or 2."""
+    shift = norm.ppf(tau) if scenario == 1 else chi2.ppf(tau, 3) / np.sqrt(6)
+    return [70 + shift, 10, 3, 10 + shift]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A simulation for `saem`, which is fitted with independent effects on the parameters `random`."""
+
+    label: str
+    tau: float
+    draw: Callable[[np.random.Generator], pd.DataFrame]
+    random: str = "b1"
+    formula: str = "y ~ SSlogis(t, b1, b2, b3)"
+    truth: Sequence[float] = (200, 700, 350)
+
+
+DESIGNS = [
+    *(Design("Growth, Laplace errors", tau, partial(growth_sample, 50, tau)) for tau in (0.5, 0.95)),
+    Design("Growth, normal errors", 0.95, partial(growth_sample, 50, 0.95, normal=True)),
+    *(Design("Correlated effects", tau, partial(correlated_sample, tau), "b1 + b2") for tau in (0.5, 0.9)),
+    *(
+        Design(
+            f"Scenario {k}",
+            tau,
+            partial(geraci_sample, k, 50, 10),
+            "b1 + b2",
+            FOUR_PARAMETER,
+            scenario_truth(k, tau),
+        )
+        for k, tau in ((1, 0.1), (2, 0.9))
+    ),
+]
+
+
+def _cell(values: np.ndarray) -> str:
+    return " / ".join(f"{value:.2f}" for value in values)
 
 
 def laplace_study(n_samples: int) -> str:
@@ -109,6 +155,10 @@ def laplace_study(n_samples: int) -> str:
             largest = found[-n_samples:]
             medians = [f"{value:.2f}" for value in np.nanmedian(largest[:, 3:], axis=0)]
             counts = [f"{found[:, 0].sum():.0f} of {len(found)}", f"{found[:, 1].sum():.0f}"]
+            if scenario <= 2:
+                medians = [
+                    f"{a} ({b:.2f})" for a, b in zip(medians, scenario_truth(scenario, tau), strict=True)
+                ]
             rows.append([scenario, tau, *counts, *medians, f"{np.nanmean(largest[:, 2]):.3f}"])
     header = ["Scenario", "tau", "Converged", "Warned as undetermined", "b1", "b2", "b3", "b4", "PNR"]
     total = len(rows) * len(SIZES) * n_samples
@@ -118,44 +168,44 @@ def laplace_study(n_samples: int) -> str:
 
 
 def saem_study(n_samples: int) -> str:
-    """Recover the growth curve of Galarza and Lachos from 50 groups, and cover it with 95% intervals."""
-    rows, truth = [], np.array([200, 700, 350])
-    for tau, normal in ((0.5, False), (0.75, False), (0.95, False), (0.95, True)):
-        found, covered, n_converged, n_warned = [], [], 0, 0
+    """Measure the bias of each coefficient, and how often the 95% intervals hold it."""
+    rows = []
+    for position, design in enumerate(DESIGNS):
+        truth, misses, errors, covered, n_converged = np.array(design.truth), [], [], [], 0
         for seed in range(n_samples):
-            data = growth_sample(50, tau, np.random.default_rng([int(100 * tau), normal, seed]), normal)
             fit = qm.nlqmm(
-                "y ~ SSlogis(t, b1, b2, b3)",
-                data,
+                design.formula,
+                design.draw(np.random.default_rng([position, seed])),
                 group="g",
-                random="b1 ~ 1",
-                tau=tau,
+                fixed=" + ".join(f"b{k + 1}" for k in range(len(truth))) + " ~ 1",
+                random=f"{design.random} ~ 1",
+                tau=design.tau,
                 method="saem",
                 seed=seed,
                 control={"verbose": False, "n_importance": 10},
             )
-            found.append([*fit.params, fit.cov_re.iloc[0, 0], fit.scale])
-            limits = [each.conf_int() for each in (fit, fit.with_inference("sandwich"))]
-            covered.append([(limit[0] < truth) & (truth < limit[1]) for limit in limits])
-            n_warned += any(note.category for note in fit._fit.uncertainty.notes)
+            limits = [each.conf_int().to_numpy() for each in (fit, fit.with_inference("opg"))]
+            covered.append([(limit[:, 0] < truth) & (truth < limit[:, 1]) for limit in limits])
+            misses.append(fit.params - truth)
+            errors.append(fit.bse)
             n_converged += fit.converged
-        values = np.array(found)
-        error = values[:, 0].std(ddof=1) / np.sqrt(n_samples)
-        coverage = [" / ".join(f"{share:.2f}" for share in row) for row in np.mean(covered, axis=0)]
-        law = "normal" if normal else "asymmetric Laplace"
-        rows.append([law, tau, *_mean_and_sd(values), f"{error:.2f}", n_converged, *coverage, n_warned])
-    header = ["Errors", "tau", "b1 (200)", "b2 (700)", "b3 (350)", "Variance (10)", "Scale"]
-    return markdown_table(
-        [
-            *header,
-            "Monte Carlo error of b1",
-            "Converged",
-            "Coverage, opg",
-            "Coverage, sandwich",
-            "opg warned",
-        ],
-        rows,
-    )
+        spread = np.std(misses, axis=0, ddof=1)
+        figures = [
+            np.mean(misses, axis=0) / spread,
+            np.median(errors, axis=0) / spread,
+            *np.mean(covered, axis=0),
+        ]
+        rows.append([design.label, design.tau, f"{n_converged} of {n_samples}", *map(_cell, figures)])
+    header = [
+        "Design",
+        "tau",
+        "Converged",
+        "Bias / SD",
+        "Median error / SD",
+        "Coverage, default",
+        "Coverage, opg",
+    ]
+    return markdown_table(header, rows)
 
 
 def beside_published(fits: qm.QuantileProcess, published: dict) -> str:
@@ -173,7 +223,7 @@ def beside_published(fits: qm.QuantileProcess, published: dict) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=50, help="data sets per setting")
+    parser.add_argument("--samples", type=int, default=100, help="data sets per design; a tenth for laplace")
     n_samples = parser.parse_args().samples
     warnings.simplefilter("ignore", qm.QMixedWarning)
     indometh = qm.nlqmm(
@@ -195,8 +245,10 @@ def main() -> None:
     )
     print(f"### Indomethacin and Geraci's Table 5\n\n{beside_published(indometh, TABLE_5)}\n")
     print(f"### Soybean and Geraci's Table 7\n\n{beside_published(soybean, TABLE_7)}\n")
-    print(f"### Geraci's four scenarios, by laplace\n\n{laplace_study(n_samples)}\n", flush=True)
-    print(f"### The growth curve of Galarza and Lachos, by saem\n\n{saem_study(n_samples)}")
+    print(
+        f"### Geraci's four scenarios, by laplace\n\n{laplace_study(max(n_samples // 10, 1))}\n", flush=True
+    )
+    print(f"### Standard errors of saem\n\n{saem_study(n_samples)}")
 
 
 if __name__ == "__main__":

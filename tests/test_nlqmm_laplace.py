@@ -1,6 +1,7 @@
 """Geraci's algorithm beside the paper and R, its starts, and the normal mixed model beside nlme."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -9,6 +10,7 @@ from scipy.stats import norm
 import qmixed as qm
 from benchmarks.study_nonlinear import PAPER, SCENARIOS, SOYBEAN_FIXED, TABLE_5, geraci_sample
 from qmixed import covariance
+from qmixed.inference.draws import bootstrap_resamples
 from qmixed.laplace import check_loss
 from qmixed.solvers.nonlinear import start as nlqmm_start
 from qmixed.solvers.nonlinear.normal import fit_normal_nlme
@@ -216,6 +218,20 @@ def test_the_normal_fit_settles_on_chickweight_where_nlme_cycles(r):
     for fit in qm.nlqmm(LOGISTIC, data, group="Chick", tau=[0.1, 0.9]).values():
         assert fit.optimizer.start["source"] == "nlme"
         assert (fit.ranef().mean().abs() < 0.15 * fit.ranef().std()).all()
+
+
+def test_a_correlation_of_one_gets_advice_that_suits_a_curve():
+    with pytest.warns(qm.BoundaryWarning, match="minus one. One effect then does the work of both"):
+        qm.nlqmm(
+            LOGISTIC, qm.datasets.load("soybean"), group="Plot", random="xmid + scal ~ 1", covariance="pdSymm"
+        )
+
+
+def test_repeated_resamples_of_few_groups_keep_their_places():
+    found = indometh(random="A1 ~ 1").bootstrap(n_boot=40, seed=3).params
+    drawn = [np.concatenate(each).tobytes() for each in bootstrap_resamples(6, 40, 3)]
+    assert len(set(drawn)) < 40
+    assert (pd.factorize(found["A1"])[0] == pd.factorize(pd.Series(drawn))[0]).all()
 
 
 def test_too_many_effects_for_the_rows_are_refused():

@@ -61,8 +61,9 @@ def test_soybean_from_a_rough_start_beats_appendix_e(method):
 
 def test_the_error_of_the_asymptote_allows_for_the_variance_between_plots():
     fit = soybean_fit("saem")
-    assert fit.cov_type == "opg"
-    assert 1 < fit.bse["Asym"] / np.sqrt(fit.cov_re.iloc[0, 0] / 48) < 2
+    assert fit.cov_type == "sandwich"
+    for each in (fit, fit.with_inference("opg")):
+        assert 1 < each.bse["Asym"] / np.sqrt(fit.cov_re.iloc[0, 0] / 48) < 2
 
 
 @pytest.mark.parametrize("tau", [0.5, 0.75, 0.95])
@@ -96,6 +97,9 @@ def test_a_linear_curve_agrees_with_the_exact_linear_fit(structure, tau, method)
         fit.ranef(), exact.ranef("conditional"), atol=0.2 * exact.ranef_sd("conditional").max().max()
     )
     assert_allclose(fit.ranef_sd(), exact.ranef_sd("conditional"), rtol=0.2)
+    assert_allclose(fit.bse, exact.bse, rtol=0.2)
+    if structure in ("pdSymm", "pdDiag"):  # The others misfit these data, and exact allows for that in full.
+        assert_allclose(fit.variance_components().std_error, exact.variance_components().std_error, rtol=0.25)
 
 
 def test_opg_is_the_outer_product_of_the_exact_scores():
@@ -116,16 +120,17 @@ def test_opg_is_the_outer_product_of_the_exact_scores():
     point = np.array([*fit.params, fit.cov_re.iloc[0, 0], fit.scale])
     scores = np.array([logliks(*point + step) - logliks(*point - step) for step in 0.005 * np.eye(4)]) / 0.01
     expected = np.sqrt(np.diag(np.linalg.inv(40 * np.cov(scores, bias=True))))
-    assert_allclose([*fit.bse, *fit.variance_components().std_error], expected, rtol=0.05)
+    opg = fit.with_inference("opg")
+    assert_allclose([*opg.bse, *opg.variance_components().std_error], expected, rtol=0.05)
 
 
-def test_opg_warns_when_the_error_law_is_wrong_and_the_sandwich_is_wider():
+def test_opg_warns_when_the_errors_are_normal_and_the_default_is_wider():
     data = growth_sample(50, 0.95, np.random.default_rng(1), normal=True)
     fit = qm.nlqmm(GROWTH, data, group="g", random="b1 ~ 1", tau=0.95, method="saem")
-    with pytest.warns(qm.InferenceWarning, match="may not follow the asymmetric Laplace law"):
-        narrow = fit.bse
+    with pytest.warns(qm.InferenceWarning, match="may not follow the asymmetric Laplace distribution"):
+        narrow = fit.with_inference("opg").bse
     # Over many such samples the midpoint has a standard deviation of 3.
-    assert narrow["b2"] < 1.7 < fit.with_inference("sandwich").bse["b2"] < 5
+    assert narrow["b2"] < 1.7 < fit.bse["b2"] < 5
 
 
 def test_the_size_of_the_weights_changes_no_estimate_or_error():
@@ -139,14 +144,61 @@ def test_the_size_of_the_weights_changes_no_estimate_or_error():
         assert_allclose(heavy.with_inference(cov_type).bse, plain.with_inference(cov_type).bse, rtol=1e-3)
 
 
-def test_few_groups_get_the_bootstrap():
-    fit = qm.nlqmm(
-        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)", qm.datasets.load("indometh"), group="Subject",
-        random="A1 ~ 1", method="saem", control={"MaxIter": 60, "se_precision": 0.02},
-    )  # fmt: skip
-    assert fit.cov_type == "bootstrap" and fit.bootstrap(n_boot=5).params.shape[1] == 4
+@pytest.mark.filterwarnings("ignore::qmixed.BoundaryWarning", "ignore::qmixed.InferenceWarning")
+def test_few_groups_get_the_bootstrap_with_their_own_degrees_of_freedom():
+    formula, data = "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)", qm.datasets.load("indometh")
+    fit = qm.nlqmm(formula, data, group="Subject", random="A1 ~ 1", method="saem")
+    assert fit.cov_type == "bootstrap" and fit.with_inference("bootstrap", n_boot=8).df_inference == 5
+    assert 1 < fit.with_inference("sandwich").bse["A1"] / np.sqrt(fit.cov_re.iloc[0, 0] / 6) < 2
     with pytest.raises(qm.InputError, match="6 groups for 6 parameters"):
         fit.with_inference("opg").summary()
+
+
+def test_a_replicate_stops_early_but_near_the_fit_to_its_resample():
+    data = growth_sample(12, 0.9, np.random.default_rng(5), normal=True)
+    fit = qm.nlqmm(GROWTH, data, group="g", random="b1 ~ 1", tau=0.9, method="saem")
+    resample = fit.model.sample.resampled(np.array([0, 3, 1, 0, 2, 1, 1, 0, 0, 2, 1, 1]))
+    estimator = fit._fit.estimator
+    quick, full = (
+        each(resample, 0.9) for each in (estimator.replicate_solver(fit._fit.estimate), estimator.solver)
+    )
+    assert quick.optimizer.converged and quick.optimizer.iterations < full.optimizer.iterations / 2
+    assert (np.abs(quick.params - full.params) < 0.3 * fit.bse).all()
+
+
+@pytest.mark.r
+def test_the_default_error_on_chickweight_is_the_bootstraps(r):
+    data = {name: r(f"as.numeric(ChickWeight${name})") for name in ("weight", "Time", "Chick")}
+    fit = qm.nlqmm("weight ~ SSlogis(Time, Asym, xmid, scal)", data, group="Chick", method="saem")
+    # The effects are strongly correlated, which pdDiag denies. The bootstrap gives 30, and opg 130.
+    assert 25 < fit.bse["Asym"] < 36
+    assert "83% of the rows lie below level 0" in repr(fit)
+
+
+@pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
+def test_coefficients_that_the_data_do_not_determine_get_no_error_and_spare_the_rest():
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(30), 5), rng.uniform(0, 2, 150)
+    data, options = (
+        {"g": g, "x": x, "y": 2 * x + rng.normal(size=30)[g] + rng.normal(size=150)},
+        {"method": "saem"},
+    )
+    plain = qm.nlqmm("y ~ c + a * x", data, group="g", random="c ~ 1", start={"a": 1, "c": 0}, **options)
+    fit = qm.nlqmm(
+        "y ~ c + a * b * x", data, group="g", random="c ~ 1", start={"a": 1, "b": 2, "c": 0}, **options
+    )
+    assert fit.bse[["a", "b"]].isna().all() and "do not determine 'a', 'b'" in str(fit.summary())
+    assert fit.bse["c"] == pytest.approx(plain.bse["c"], rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
+def test_an_estimate_near_the_edge_of_the_curves_domain_has_errors():
+    rng = np.random.default_rng(1)
+    g, x = np.repeat(np.arange(20), 5), np.tile([1.0, 2, 3, 4, 5], 20)
+    y = np.sqrt(x - 0.99) + rng.normal(size=20)[g] + rng.normal(0, 0.3, 100)
+    fit = qm.NLQMM(y, x, g, "a + sqrt(x - b)", random="a ~ 1").fit(start=[0, 0.9], method="saem")
+    assert 1 - fit.params["b"] < 2 * fit.bse["b"] < 0.3
+    assert fit.bse["a"] == pytest.approx(np.sqrt(fit.cov_re.iloc[0, 0] / 20), rel=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::qmixed.BoundaryWarning")

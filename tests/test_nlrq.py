@@ -1,5 +1,7 @@
 """Nonlinear quantile regression, and the smoothed loss and Newton kernel beneath it."""
 
+import ast
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -91,8 +93,24 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named():
 
 def test_a_fit_no_better_than_a_constant_warns():
     frame = pd.DataFrame({"x": np.arange(1.0, 31), "y": 30 - np.arange(30.0)})
-    with pytest.warns(qm.ConvergenceWarning, match="no better than a constant"):
+    with pytest.warns(qm.ConvergenceWarning, match="no better than a constant.*check that its form"):
         qm.nlrq("y ~ a * x", frame, start={"a": 1})
+
+
+@pytest.mark.filterwarnings("error::qmixed.ConvergenceWarning")
+def test_a_weak_covariate_is_not_blamed_on_the_start():
+    rng = np.random.default_rng(0)
+    fit = qm.NLRQ(rng.normal(25, 8, 300), rng.uniform(0.6, 3.6, 300), "a * x^b").fit(start=[20, 0.1])
+    assert "explain little" in " ".join(repr(fit).split())
+
+
+def test_a_stranded_search_is_given_a_start_that_works():
+    soybean, options = qm.datasets.load("soybean"), {"group": "Plot", "random": "Asym ~ 1"}
+    with pytest.warns(qm.QMixedWarning) as caught:
+        qm.nlqmm(LOGISTIC, soybean, start=[5, 900, 2], control={"initialize": None}, **options)
+    (advice,) = [str(each.message) for each in caught if "stranded" in str(each.message)]
+    start = ast.literal_eval(advice[advice.index("{") : advice.index("}") + 1])
+    assert_allclose(qm.nlqmm(LOGISTIC, soybean, start=start, **options).params, [19, 55, 8.5], rtol=0.05)
 
 
 def test_sandwich_and_bootstrap_errors_match_the_asymptotic_ones():

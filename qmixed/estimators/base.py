@@ -35,6 +35,8 @@ class Estimator(ABC):
     """
 
     model: Model
+    #: What to do about a correlation of one between random effects.
+    correlation_remedy = checks.CORRELATION_REMEDY
 
     @abstractmethod
     def fit(self, taus: Sequence[float]) -> list[Estimate]:
@@ -66,7 +68,7 @@ class Estimator(ABC):
         model, notes = self.model, checks.search_notes(estimate)
         if model.effect_names:
             negligible = self.negligible_variances(estimate)
-            notes += checks.boundary_notes(estimate, model.effect_names, negligible)
+            notes += checks.boundary_notes(estimate, model.effect_names, negligible, self.correlation_remedy)
             notes += checks.small_group_notes(model.random_terms, estimate, negligible)
         return notes + self.tie_notes(estimate) + self.calibration_notes(estimate)
 

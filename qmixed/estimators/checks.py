@@ -9,6 +9,7 @@ from qmixed.design.columns import listing
 from qmixed.estimators.model import RandomTerm
 from qmixed.records import Estimate, FloatArray, Note
 
+CORRELATION_REMEDY = "Centre the covariate, or use covariance='pdDiag'."
 # In multiples of a negligible variance: a thousand times that of the errors.
 _OVERWHELMING = 1e7
 
@@ -19,8 +20,10 @@ def search_notes(estimate: Estimate) -> list[Note]:
     return [*estimate.notes, *[unconverged] * (not estimate.optimizer.converged)]
 
 
-def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatArray) -> list[Note]:
-    """Warn of variances below `negligible`, shape (q,), and of correlations at one."""
+def boundary_notes(
+    estimate: Estimate, names: Sequence[str], negligible: FloatArray, remedy: str = CORRELATION_REMEDY
+) -> list[Note]:
+    """Warn of variances below `negligible`, shape (q,), and of correlations at one, with their `remedy`."""
     vanished = np.diag(estimate.cov_re) <= negligible
     notes = []
     if vanished.any():
@@ -36,7 +39,7 @@ def boundary_notes(estimate: Estimate, names: Sequence[str], negligible: FloatAr
         message = (
             f"The correlation of the random {names[b]!r} and {names[a]!r} is estimated at plus or minus one."
         )
-        notes.append(Note(f"{message} Centre the covariate, or use covariance='pdDiag'.", "BoundaryWarning"))
+        notes.append(Note(f"{message} {remedy}", "BoundaryWarning"))
     return notes
 
 

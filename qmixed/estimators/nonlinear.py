@@ -9,14 +9,18 @@ import numpy as np
 from qmixed import covariance, laplace
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts, Model
+from qmixed.exceptions import EstimationError
 from qmixed.inference.lqm_covariance import kernel_sandwich
 from qmixed.inference.nlqmm_covariance import ScoreCovariance, has_enough_groups
-from qmixed.inference.resampling import Refitter
+from qmixed.inference.resampling import BootstrapOptions, Refitter
+from qmixed.inference.uncertainty import Resampled
 from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, Note, saveable
+from qmixed.solvers.nonlinear.control import SAEMControl
 from qmixed.solvers.nonlinear.gauss_newton import mode_descent
 from qmixed.solvers.nonlinear.laplace_replicates import LaplaceRefitter
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, balanced_root, is_undetermined
-from qmixed.solvers.nonlinear.nlrq import NLRQSolver, share_of_constant_loss
+from qmixed.solvers.nonlinear.nlrq import NLRQSolver, weak_curve_notes
+from qmixed.solvers.nonlinear.saem import replicate_control
 from qmixed.solvers.nonlinear.solver import NLQMMExtra, NLQMMSolver
 
 METHODS = {
@@ -24,6 +28,8 @@ METHODS = {
     "saem": "stochastic EM",
     "mcem": "Monte Carlo EM",
 }
+# A share of rows below level 0 that is this far out of place deserves a remark.
+_ATYPICAL_SHARE = 0.15
 
 
 class ModelOfCurve(Model, Protocol):
@@ -39,13 +45,11 @@ class CurveEstimator(SeparateEstimator):
     model: ModelOfCurve
 
     def notes(self, estimate: Estimate) -> list[Note]:
-        notes, sample = super().notes(estimate), self.model.sample
-        effects = self.effects(estimate)[0].mean[sample.group_codes] if self.model.effect_names else None
-        residuals = sample.y - self.model._predict(estimate, sample.rows, effects)
-        if not share_of_constant_loss(sample, residuals, estimate.tau) < 0.99:
-            message = "The fitted curve follows the data no better than a constant does. Try another start."
-            notes.append(Note(message, "ConvergenceWarning"))
-        return notes
+        sample, fitted = self.model.sample, self.fitted_rows(estimate).fitted
+        return [
+            *super().notes(estimate),
+            *weak_curve_notes(sample, self.model._mixed_curve, estimate, fitted),
+        ]
 
     def tangents(self, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
         return self.model._mixed_curve.jacobians(self.model.sample.rows, estimate.params)
@@ -83,6 +87,26 @@ class NLQMMEstimator(CurveEstimator):
     """What the methods with random effects share."""
 
     solver: NLQMMSolver
+    correlation_remedy = "One effect then does the work of both: drop the other, or use covariance='pdDiag'."
+
+    def notes(self, estimate: Estimate) -> list[Note]:
+        return super().notes(estimate) + self._level_zero_notes(estimate)
+
+    def _level_zero_notes(self, estimate: Estimate) -> list[Note]:
+        """Remark if the share of rows below level 0 is far from lying between tau and a half."""
+        sample = self.model.sample
+        below = (sample.y < self.model._predict(estimate, sample.rows, None)).astype(np.float64)
+        share = float(np.average(below, weights=sample.row_weights))
+        by_group = sample.group_weights * sample.group_sums(below - share) / sample.row_weights.sum()
+        excess = max(share - max(estimate.tau, 0.5), min(estimate.tau, 0.5) - share)
+        if excess < max(_ATYPICAL_SHARE, 3 * float(np.linalg.norm(by_group))):
+            return []
+        message = (
+            f"{share:.0%} of the rows lie below level 0, so the curve at effects of zero is not that of a "
+            "typical group. This happens when large effects are skewed, or act nonlinearly. Use level 1 for "
+            "the groups, and nlrq for the population."
+        )
+        return [Note(message)]
 
     def negligible_variances(self, estimate: Estimate) -> FloatArray:
         slopes = self.model._mixed_curve.jacobians(self.model.sample.rows, estimate.params)[1]
@@ -134,7 +158,12 @@ class LaplaceEstimator(NLQMMEstimator):
 @saveable
 @dataclass(frozen=True, eq=False)
 class SAEMEstimator(NLQMMEstimator):
-    """The maximum of the likelihood, by stochastic or Monte Carlo EM."""
+    """The maximum of the likelihood, by stochastic or Monte Carlo EM.
+
+    A fit saved by the `first_release` keeps that release's sandwich and bootstrap.
+    """
+
+    first_release: bool = False
 
     def describe(self) -> Facts:
         solver = self.solver
@@ -142,15 +171,36 @@ class SAEMEstimator(NLQMMEstimator):
 
     @property
     def cov_types(self) -> tuple[str, ...]:
-        model, resampling, by_scores = self.model, ("bootstrap", "blb"), ("opg", "sandwich")
+        model, resampling, by_scores = self.model, ("bootstrap", "blb"), ("sandwich", "opg")
         n_variances = covariance.n_parameters(self.solver.structure, len(model.effect_names))
         enough = has_enough_groups(model.sample.n_groups, len(model.param_names) + n_variances + 1)
         return by_scores + resampling if enough else resampling + by_scores
 
+    def replicates(self, options: BootstrapOptions, estimates: Sequence[Estimate]) -> list[Resampled]:
+        found = super().replicates(options, estimates)
+        if self.first_release or self.cov_types[0] != "bootstrap":
+            return found
+        # The replicates of a handful of groups know no more of their spread than those groups do.
+        return [replace(part, df=min(part.df, self.model.sample.n_groups - 1)) for part in found]
+
+    def replicate_solver(self, estimate: Estimate) -> NLQMMSolver:
+        solver = super().replicate_solver(estimate)
+        assert isinstance(solver.control, SAEMControl)
+        return solver if self.first_release else replace(solver, control=replicate_control(solver.control))
+
     def covariances(self, cov_type: str, estimates: Sequence[Estimate]) -> list[AnalyticCovariance]:
-        model, solver = self.model, self.solver
-        scores = (
-            ScoreCovariance(model.sample, model._mixed_curve, solver.structure, estimate, solver.seed + 2)
-            for estimate in estimates
-        )
-        return [each.opg() if cov_type == "opg" else each.sandwich() for each in scores]
+        return [self._covariance(cov_type, estimate) for estimate in estimates]
+
+    def _covariance(self, cov_type: str, estimate: Estimate) -> AnalyticCovariance:
+        model, solver, by_numpy = self.model, self.solver, cov_type == "opg" or self.first_release
+        try:
+            scores = ScoreCovariance(
+                model.sample, model._mixed_curve, solver.structure, estimate, solver.seed + 2, by_numpy
+            )
+            if cov_type == "opg":
+                return scores.opg()
+            return scores.plain_sandwich() if self.first_release else scores.sandwich()
+        except np.linalg.LinAlgError as error:
+            raise EstimationError(
+                f"The {cov_type} standard errors broke down ({error}). Use with_inference('bootstrap')."
+            ) from None

@@ -1,6 +1,6 @@
 """The cluster bootstrap and the bag of little bootstraps, for any solver that takes group weights."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import ceil
@@ -28,6 +28,8 @@ from qmixed.records import (
 
 MAX_REPLICATES = 100_000
 _CELLS_PER_BATCH = 60_000
+# Up to this many groups resamples often repeat, and are fitted once: five groups have only 126.
+_FEW_TO_REPEAT = 7
 #: A replicate, or the reason why it failed.
 Outcome = Estimate | str
 P = ParamSpec("P")
@@ -177,6 +179,13 @@ def slim(fit: Outcome) -> Outcome:
     return Estimate(fit.tau, fit.params, fit.cov_re, fit.scale, fit.llf, fit.n_params, record, fit.extra)
 
 
+def _without_repeats(resamples: Iterable[Resample]) -> tuple[list[Resample], list[int]]:
+    """Return the distinct resamples, and the position of each of the given ones among them."""
+    seen: dict[bytes, tuple[int, Resample]] = {}
+    positions = [seen.setdefault(np.concatenate(each).tobytes(), (len(seen), each))[0] for each in resamples]
+    return [each for _, each in seen.values()], positions
+
+
 def resample(sample: Sample, refitter: Refitter, options: BootstrapOptions, unit: str) -> list[Resampled]:
     """Refit each quantile on the same resamples. `unit` is "groups" or "rows", for the description."""
     n_boot, seed = int(options.n_boot), int(options.seed)
@@ -192,16 +201,21 @@ def resample(sample: Sample, refitter: Refitter, options: BootstrapOptions, unit
         resamples, most_df = bootstrap_resamples(size, n_boot, seed), n_boot - 1
         method = f"{'cluster bootstrap' if unit == 'groups' else 'bootstrap of rows'}, {n_boot} replicates"
     batch_size = min(max(_CELLS_PER_BATCH // max(sample.X.size, len(sample.y)), 1), ceil(n_boot / 8))
+    positions: Sequence[int] = range(n_blocks * n_boot)
+    if size <= _FEW_TO_REPEAT:
+        distinct, positions = _without_repeats(resamples)
+        resamples = iter(distinct)
     outcomes = run_tasks(
         _refit,
         (sample, refitter, _ranks(sample, np.ones((1, sample.n_groups)))[0]),
         resamples,
-        n_blocks * n_boot,
+        max(positions) + 1,
         n_jobs=options.n_jobs,
         batch_size=batch_size,
         label="bootstrap",
         in_threads=refitter.compiled or len(sample.y) * size / sample.n_groups >= THREADED_ROWS,
     )
+    outcomes = [outcomes[position] for position in positions]
     found = [
         collect(column, n_boot, most_df, f"{method}, seed {seed}") for column in zip(*outcomes, strict=True)
     ]

@@ -1,8 +1,7 @@
 """What the two nonlinear models share: a curve, a linear formula per parameter, and their start."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,10 +23,10 @@ from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, IntArray, Rows, StartValues
 from qmixed.results.fit import Results
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve
-from qmixed.solvers.nonlinear.nlrq import usable_start
+from qmixed.solvers.nonlinear.nlrq import LARGEST_VALUE, usable_start
 
 
-def _by_name(start: Any) -> dict[Any, Any] | None:
+def _by_name(start: object) -> dict[str, object] | None:
     """Return the entries of a start that has names, with an intercept under that of its parameter."""
     if isinstance(start, Results):
         start = start.params
@@ -59,12 +58,14 @@ class CurveModel(QuantileModel):
         data: object,
         fixed: object,
         random: object,
-        start: Any,
+        start: object,
         *,
         mixed: bool,
         functions: Mapping[str, object] | None = None,
         group: object = None,
-        **selection: Any,
+        weights: object,
+        subset: object = None,
+        missing: str,
     ) -> None:
         response, right = split_formula(formula)
         right, group = take_out_bars(right, group)
@@ -110,7 +111,9 @@ class CurveModel(QuantileModel):
             expressions=read.covariates,
             group=group,
             row_weights=not mixed,
-            **selection,
+            weights=weights,
+            subset=subset,
+            missing=missing,
         )
         if draft.design.response in draft.design.expressions.values():
             raise InputError(
@@ -206,12 +209,12 @@ class CurveModel(QuantileModel):
         x = last_input.value([np.zeros(len(chosen))] * len(order), columns)
         positions = [order.index(parameter) for parameter in self.curve.parameters]
 
-        def curve(values: Any) -> FloatArray:
+        def curve(values: Sequence[FloatArray]) -> FloatArray:
             return self.curve.value([values[position] for position in positions], columns)
 
         return dict(zip(order, self_start(name, curve, x, self.sample.y[chosen]).tolist(), strict=True))
 
-    def _read_start(self, start: Any, structure: str = "pdSymm", rescue: bool = True) -> StartValues:
+    def _read_start(self, start: object, structure: str = "pdSymm", rescue: bool = True) -> StartValues:
         """Return "params", and whichever of "cov_re" and "scale" the user gave.
 
         If `rescue`, a start from which no search gets anywhere is replaced.
@@ -243,16 +246,17 @@ class CurveModel(QuantileModel):
                 found["params"] = usable_start(self.sample, self._mixed_curve, found["params"])
         return found
 
-    def _coefficients(self, given: dict[Any, Any]) -> FloatArray:
+    def _coefficients(self, given: dict[str, object]) -> FloatArray:
         """Spread each parameter's value over its coefficients, then set those given by their label."""
         names, labels = self.param_names, self._labels("fixed")
+        numbers = {}
         for name, value in given.items():
             if name not in names and name not in labels:
                 raise InputError(
                     f"start names {name!r}, but the coefficients are {listing(names, 20)}."
                     + suggestion(name, names)
                 )
-            given[name] = float(arguments.read_numbers(value, (), f"The start of {name!r}"))
+            numbers[name] = float(arguments.read_numbers(value, (), f"The start of {name!r}"))
         lacking = [name for name in labels if name not in given and not set(labels[name]) <= set(given)]
         if lacking and self._self_starting is None:
             raise InputError(
@@ -260,23 +264,22 @@ class CurveModel(QuantileModel):
                 f"start={{{lacking[0]!r}: 1.0}}, or use a self-starting curve such as SSlogis."
                 + "".join(suggestion(name, self._columns) for name in lacking)
             )
-        given = (self._self_started() if lacking else {}) | given
+        numbers = (self._self_started() if lacking else {}) | numbers
         beta, owners = np.zeros(len(names)), self._owners("fixed")
         for position, name in enumerate(labels):
             own = np.flatnonzero(owners == position)
             if names[own[0]] in (name, f"{name}.Intercept"):
-                beta[own[0]] = given.get(name, 0.0)
+                beta[own[0]] = numbers.get(name, 0.0)
             else:
                 beta[own] = np.linalg.lstsq(
-                    self.sample.X[:, own], np.full(len(self.sample.y), given.get(name, 0.0))
+                    self.sample.X[:, own], np.full(len(self.sample.y), numbers.get(name, 0.0))
                 )[0]
-        return np.array([given.get(label, value) for label, value in zip(names, beta, strict=True)])
+        return np.array([numbers.get(label, value) for label, value in zip(names, beta, strict=True)])
 
     def _check_finite(self, beta: FloatArray) -> None:
         values = self._mixed_curve.value(self.sample.rows, beta)
         self.curve.remember(self._mixed_curve.parameters(self.sample.rows, beta), self.sample.rows.covariates)
-        # Beyond this a square overflows, and no search can begin.
-        bad = np.flatnonzero(~(np.abs(values) < 1e150))
+        bad = np.flatnonzero(~(np.abs(values) < LARGEST_VALUE))
         if len(bad):
             at = ", ".join(f"{name} = {value:g}" for name, value in zip(self.param_names, beta, strict=True))
             where = ", ".join(

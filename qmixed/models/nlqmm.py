@@ -1,7 +1,7 @@
 """Nonlinear quantile mixed models (Geraci 2019; Galarza, Castro, Louzada and Lachos 2020)."""
 
 from collections.abc import Callable
-from typing import Any, Self, Unpack, overload
+from typing import Self, Unpack, overload
 
 from qmixed import covariance as structures
 from qmixed.control import check_count, read_control, read_method
@@ -50,12 +50,12 @@ class NLQMM(CurveModel):
         endog: object,
         exog: object,
         groups: object,
-        curve: str | Callable[..., Any],
+        curve: str | Callable[..., object],
         *,
         fixed: object = None,
         random: object = None,
         covariance: str = "pdDiag",
-        start: Any = None,
+        start: object = None,
         weights: object = None,
         missing: str = "drop",
     ) -> None:
@@ -85,7 +85,7 @@ class NLQMM(CurveModel):
         fixed: object = None,
         random: object = None,
         covariance: str = "pdDiag",
-        start: Any = None,
+        start: object = None,
         weights: object = None,
         subset: object = None,
         missing: str = "drop",

@@ -1,7 +1,7 @@
 """Nonlinear quantile regression, without random effects."""
 
 from collections.abc import Callable
-from typing import Any, Self, Unpack, overload
+from typing import Self, Unpack, overload
 
 from qmixed.control import read_control
 from qmixed.design.nonlinear import table_and_formula
@@ -37,11 +37,11 @@ class NLRQ(CurveModel):
         self,
         endog: object,
         exog: object,
-        curve: str | Callable[..., Any],
+        curve: str | Callable[..., object],
         groups: object = None,
         *,
         fixed: object = None,
-        start: Any = None,
+        start: object = None,
         weights: object = None,
         missing: str = "drop",
     ) -> None:
@@ -66,7 +66,7 @@ class NLRQ(CurveModel):
         data: object = None,
         *,
         fixed: object = None,
-        start: Any = None,
+        start: object = None,
         group: object = None,
         weights: object = None,
         subset: object = None,

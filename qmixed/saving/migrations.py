@@ -69,6 +69,7 @@ STEPS: dict[int, list[Step]] = {
         Step("Estimate", _name_extra),
         Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
         add("LaplaceEstimator", cold_replicates=True),
+        add("SAEMEstimator", first_release=True),
         add("Design", factors=(), day_columns=()),
         add("LQM LQMM AQMM", _offset=None),
         add("BootstrapOptions LittleBootstrapOptions", startQR=False),

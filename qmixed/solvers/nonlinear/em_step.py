@@ -213,25 +213,21 @@ class Stepper:
         rows, columns = np.tril_indices(len(root))
         return (units * left.T)[rows, :, None] * right[columns, None, :]
 
-    def influence(self, scores: Scores) -> tuple[FloatArray, FloatArray]:
+    def covariance_changes(self, directions: FloatArray) -> FloatArray:
+        """Return what each move of the root, shape (k, q, q), does to the covariance of the effects."""
+        changes = directions @ self.chains.curve.root.T
+        return changes + changes.swapaxes(1, 2)
+
+    def influence(self, scores: Scores) -> FloatArray:
         """Return each group's influence under the empirical information of Meilijson (1989).
 
-        Weights act as sampling weights, as in the bootstrap: their size does not change a covariance.
-
-        Returns
-        -------
-        influence : ndarray, shape (m, p + k + 1)
-            On the coefficients, k moves of the root, and the scale. Its cross-product is their covariance.
-        changes : ndarray, shape (k, q, q)
-            What each of those moves does to the covariance of the effects.
+        Its p + k + 1 columns are for the coefficients, the `free_directions` and the scale, and its
+        cross-product is their covariance. Weights act as sampling weights: their size does not change it.
         """
-        root, weights = self.chains.curve.root, self.chains.sample.group_weights
-        directions = self.free_directions()
-        free = scores.along(directions)
+        weights, free = self.chains.sample.group_weights, scores.along(self.free_directions())
         centred = free - weights @ free / weights.sum()
         weighted = centred * weights[:, None]
-        changes = directions @ root.T
-        return weighted @ balanced_inverse(weighted.T @ centred), changes + changes.swapaxes(1, 2)
+        return weighted @ balanced_inverse(weighted.T @ centred)
 
     def rough_cov_params(self) -> FloatArray:
         """Return the covariance of the coefficients that the curvature implies; it errs on the small side."""
@@ -252,9 +248,8 @@ class Stepper:
         variances = np.r_[np.diag(self.rough_cov_params()), np.diag(cov_free), chains.scale**2 / self._n_rows]
         variances *= weights.mean()
         if len(weights) >= 2 * len(variances):
-            (influence, changes), p = self.influence(scores), len(chains.curve.beta)
-            influence[:, p:-1] = influence[:, p:-1] @ [
-                covariance.to_parameters(self._structure, c) for c in changes
-            ]
+            influence, p = self.influence(scores), len(chains.curve.beta)
+            changes = self.covariance_changes(self.free_directions())
+            influence[:, p:-1] = influence[:, p:-1] @ covariance.to_parameters(self._structure, changes)
             variances = np.maximum(variances, (influence**2).sum(axis=0))
         return np.sqrt(variances)

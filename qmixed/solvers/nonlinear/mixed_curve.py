@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed import covariance
 from qmixed.exceptions import EstimationError
-from qmixed.records import Estimate, FloatArray, IntArray, Note, Rows, Sample, saveable
+from qmixed.records import BoolArray, Estimate, FloatArray, IntArray, Note, Rows, Sample, saveable
 
 UNDETERMINED_RESAMPLE = "The resample does not determine every coefficient of the curve."
 #: Takes each parameter and then each covariate, and gives several numbers or arrays.
@@ -127,10 +127,10 @@ def is_undetermined(estimate: Estimate) -> bool:
     return adrift or any(note.category == "BoundaryWarning" for note in estimate.notes)
 
 
-def undetermined_notes(
+def undetermined(
     sample: Sample, model: MixedCurve, start: FloatArray, beta: FloatArray, effects: FloatArray | None = None
-) -> tuple[Note, ...]:
-    """Return a warning if the curve no longer responds to a coefficient, or to a combination of them."""
+) -> BoolArray:
+    """Flag the coefficients to which, alone or in a combination, the curve no longer responds."""
     jacobian = model.jacobians(sample.rows, beta, effects)[0]
     lengths = np.linalg.norm(jacobian, axis=0)
     lost = lengths * np.abs(beta) <= 1e-4 * np.linalg.norm(sample.y - sample.y.mean())
@@ -140,11 +140,19 @@ def undetermined_notes(
         scaled = jacobian / np.maximum(lengths, 1e-300)
         values, vectors = np.linalg.eigh(scaled.T @ scaled)
         lost = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 0.05
+    return lost
+
+
+def undetermined_notes(
+    sample: Sample, model: MixedCurve, start: FloatArray, beta: FloatArray, effects: FloatArray | None = None
+) -> tuple[Note, ...]:
+    """Return a warning if any coefficient is `undetermined`."""
+    lost = undetermined(sample, model, start, beta, effects)
     if not lost.any():
         return ()
     names = ", ".join(repr(name) for name, flag in zip(model.fixed_names, lost, strict=True) if flag)
     message = (
-        f"The data do not determine {names}: very different values give the same curve. Try another start, "
-        "or a curve with fewer parameters."
+        f"The data do not determine {names}: very different values give the same curve. Use a curve with "
+        "fewer parameters."
     )
     return (Note(message, "BoundaryWarning"),)

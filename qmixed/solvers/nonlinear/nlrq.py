@@ -7,13 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed.laplace import check_loss, profile_loglike, weighted_quantile
-from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample, saveable
+from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, saveable
 from qmixed.solvers.nonlinear.control import NLRQControl
 from qmixed.solvers.nonlinear.gauss_newton import Descent, coefficient_descent, least_omega
-from qmixed.solvers.nonlinear.mixed_curve import MixedCurve, require_determined, undetermined_notes
+from qmixed.solvers.nonlinear.mixed_curve import (
+    MixedCurve,
+    is_undetermined,
+    require_determined,
+    undetermined_notes,
+)
 
 # Shares of the mean absolute residual: one route sets out near least squares, the other near the check loss.
 _ROUTES = ((30.0, 1.0, 0.1, 0.01), (0.01,))
+# A curve whose loss is above this share of that of a constant explains next to nothing.
+_WEAK_SHARE = 0.99
+#: Beyond this value of a curve its square overflows, and no search can begin.
+LARGEST_VALUE = 1e150
 _TRIALS, _TRIAL_ROWS = 12, 1000
 
 
@@ -72,13 +81,47 @@ def usable_start(sample: Sample, model: MixedCurve, start: FloatArray) -> FloatA
         return start
     factors = 30 ** np.random.default_rng(0).uniform(-1, 1, (_TRIALS, len(start)))
     points = [start, *(start * factors), *(start * factors ** (1 / 3))]
-    found = [attempt(point, 3.0) for point in points if np.abs(model.value(few.rows, point)).max() < 1e150]
+    found = [
+        attempt(point, 3.0) for point in points if np.abs(model.value(few.rows, point)).max() < LARGEST_VALUE
+    ]
     better = [(loss, point) for loss, sound, point in found if sound and loss < 0.9 * share]
     if not better:
         return start
     # Equal fits are often mirror images, of which the first is the nearest to the start.
     lowest = min(loss for loss, _ in better)
     return next(point for loss, point in better if loss <= 1.001 * lowest)
+
+
+def _better_start(sample: Sample, model: MixedCurve, estimate: Estimate, share: float) -> FloatArray | None:
+    """Return coefficients, found from other starts, that beat this `share` of a constant's loss."""
+    for origin in (estimate.optimizer.start["params"], estimate.params):
+        if not np.abs(model.value(sample.rows, origin)).max() < LARGEST_VALUE:
+            continue
+        start = usable_start(sample, model, origin)
+        descent = minimise_check_loss(sample, model, estimate.tau, start, 100, 1e-6)[0]
+        if share_of_constant_loss(sample, descent.residuals, estimate.tau) < _WEAK_SHARE * share:
+            return descent.points[0]
+    return None
+
+
+def weak_curve_notes(sample: Sample, model: MixedCurve, estimate: Estimate, fitted: FloatArray) -> list[Note]:
+    """Say if the `fitted` curve does no better than a constant, and blame the start only with proof."""
+    share = share_of_constant_loss(sample, sample.y - fitted, estimate.tau)
+    if share < _WEAK_SHARE and not is_undetermined(estimate):
+        return []
+    if (better := _better_start(sample, model, estimate, share)) is not None:
+        start = {name: float(f"{value:.4g}") for name, value in zip(model.fixed_names, better, strict=True)}
+        return [
+            Note(f"The search was stranded: the curve fits better from start={start}.", "ConvergenceWarning")
+        ]
+    if share < _WEAK_SHARE:
+        return []
+    message = (
+        "The fitted curve follows the data no better than a constant does, and other starts did not help."
+    )
+    if share * _WEAK_SHARE < 1:
+        return [Note(f"{message} Its covariates explain little at this quantile.")]
+    return [Note(f"{message} It does worse, so check that its form suits the data.", "ConvergenceWarning")]
 
 
 def fit_nlrq(
@@ -101,7 +144,10 @@ def fit_nlrq(
     loss = float(descent.weights @ check_loss(descent.residuals, tau))
     message = "The loss stopped falling."
     if not converged:
-        message = f"The loss was still falling after {max_steps} steps. Try another start, or raise maxiter."
+        message = (
+            f"The loss was still falling after {max_steps} steps. Raise maxiter; if a coefficient keeps "
+            "growing, the data do not bound it, and the curve needs fewer parameters."
+        )
     record = OptimizerRecord(
         "gauss-newton", converged, descent.steps, message, {"params": start}, {"loss": loss}
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _CONSECUTIVE = 3
 # The most iterations, and the two precisions. Without memory, the paper's would take a million draws.
 _DEFAULTS = {"saem": (2000, 1e-4, 2e-4), "mcem": (250, 1e-4, 0.05)}
 _PAPER_ITERATIONS = 500
+# A quarter of the iterations is burn-in, by when a resample has left its start behind.
+_REPLICATE_ITERATIONS, _REPLICATE_PRECISION = 200, 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,13 @@ class Schedule:
             se_precision if control.se_precision is None else control.se_precision,
             memory=method == "saem",
         )
+
+
+def replicate_control(control: SAEMControl) -> SAEMControl:
+    """Shorten the default schedule for a resample, whose noise need only be small beside a standard error."""
+    if (control.MaxIter, control.precision, control.se_precision) != (None, None, None):
+        return control
+    return replace(control, MaxIter=_REPLICATE_ITERATIONS, se_precision=_REPLICATE_PRECISION)
 
 
 def _open_start(sample: Sample, model: MixedCurve, tau: float, structure: str, first: Start) -> FloatArray:

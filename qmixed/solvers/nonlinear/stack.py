@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmixed import covariance
 from qmixed.kernels.group_products import group_products
@@ -13,6 +15,7 @@ from qmixed.solvers.nonlinear.mixed_curve import balanced_root, per_row
 from qmixed.solvers.nonlinear.normal import NormalFit
 from qmixed.solvers.nonlinear.start import CurveTask
 
+T = TypeVar("T", bound=np.generic)
 # Enough to leave `fit_normal_nlme` one round for most resamples of the textbook data.
 _ROUNDS, _UPDATES_PER_ROUND = 7, 2
 # A variance cannot be multiplied away from zero, so it begins at this share of that of a group's mean error.
@@ -39,7 +42,7 @@ class Stack:
         """Return the stack of the `chosen` resamples."""
         return Stack(self._source, self._counts[chosen])
 
-    def per_row(self, values: FloatArray) -> FloatArray:
+    def per_row(self, values: NDArray[T]) -> NDArray[T]:
         """Spread the resamples' `values`, shape (resamples, ...), over the rows, along a last axis."""
         return np.repeat(values.T, np.diff(self.row_offsets), axis=-1)
 
@@ -69,7 +72,11 @@ def approach_normal_fits(
     `normal` has the effects of the stack's groups, and `units` is from `effect_units`.
     """
     sample, model, owners, q = stack.sample, task.model, stack.owners, len(units)
-    n_resamples, n_rows, weights = owners[-1] + 1, stack.sums(sample.group_sizes), sample.row_weights
+    n_resamples, n_rows, weights = (
+        owners[-1] + 1,
+        stack.sums(sample.group_sizes.astype(float)),
+        sample.row_weights,
+    )
     relative = normal.cov_re / normal.sigma**2 + _LEAST_VARIANCE * np.diag(units**2)
     roots, betas = (
         np.tile(balanced_root(relative), (n_resamples, 1, 1)),
