@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import qmixed as qm
-from qmixed.design import limits
+from qmixed.design import limits, linear
+from qmixed.solvers import least_squares
+from qmixed.solvers.grid import solver as grid_solver
 from tests.models import make_data
 
 FLAGS = [f"v{k}" for k in range(20)]
@@ -69,11 +71,29 @@ def test_a_thousand_columns_by_a_dot():
     assert len(qm.LQM.from_formula("v0 ~ .", wide).param_names) == 1001
 
 
-def test_a_wide_design_takes_little_more_than_two_copies():
-    table = pd.DataFrame({"y": np.sin(np.arange(60_000)), "k": np.arange(60_000) % 150})
+@pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
+@pytest.mark.parametrize(
+    ("function", "control"), [(qm.lqm, {"loop_max_iter": 2}), (qm.lqmm, {"LP_max_iter": 1, "UP_max_iter": 1})]
+)
+def test_a_fit_holds_a_wide_design_about_twice_and_blocks_change_no_number(function, control, monkeypatch):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"k": rng.integers(120, size=6000), "g": np.arange(6000) // 30})
+    table["y"] = rng.normal(size=6000) + rng.normal(size=200)[table.g]
+    whole = function("y ~ C(k)", table, group="g", control=control)
+    # The sizes from which work goes by blocks, scaled down with the data.
+    monkeypatch.setattr(linear, "_BLOCK_CELLS", 2**14)
+    monkeypatch.setattr(least_squares, "_CELLS_PER_BLOCK", 2**14)
+    for module in (least_squares, grid_solver):
+        monkeypatch.setattr(module, "LARGE_DESIGN", 2**17)
     tracemalloc.start()
     try:
-        model = qm.LQM.from_formula("y ~ C(k)", table)
-        assert tracemalloc.get_traced_memory()[1] < 2.3 * model.sample.X.nbytes
+        res = function("y ~ C(k)", table, group="g", control=control)
+        peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+    assert peak < 2.7 * res.model.sample.X.nbytes
+    np.testing.assert_allclose(res.params, whole.params, atol=1e-6)
+    if function is qm.lqm:
+        found = res.bse
+        monkeypatch.undo()
+        np.testing.assert_allclose(found, whole.bse, rtol=1e-6)

@@ -15,7 +15,7 @@ MAX_EFFECTS = 64
 #: Groups times effects squared: the solvers keep a few arrays of this size.
 MAX_EFFECT_CELLS = 2**28
 #: A fit holds the design in the caller's order and sorted, or sorted and in a solver's layout.
-_COPIES = 2.5
+FEWEST_COPIES = 2.5
 _SURELY_FITS = 2**27
 
 
@@ -41,10 +41,18 @@ def size_excess(n_rows: int, width: float) -> str | None:
         return f"{size}; the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells"
     if width > n_rows > 1:
         return f"{size}, so there are fewer rows than parameters"
-    needed = _COPIES * 8 * width * n_rows
-    if needed > _SURELY_FITS and needed > (limit := memory_limit()):
-        return f"{size}, which need {needed / 2**30:.1f} GiB of memory; the limit is {limit / 2**30:.1f} GiB"
-    return None
+    return memory_excess(n_rows, width, FEWEST_COPIES)
+
+
+def memory_excess(n_rows: int, width: float, copies: float) -> str | None:
+    """Say so if this many copies of a matrix would not fit in memory."""
+    needed = copies * 8 * width * n_rows
+    if needed <= _SURELY_FITS or needed <= (limit := memory_limit()):
+        return None
+    return (
+        f"about {width:,.0f} columns for {n_rows:,} rows, which need {needed / 2**30:.1f} GiB of memory; the "
+        f"limit is {limit / 2**30:.1f} GiB"
+    )
 
 
 def check_effects(n_effects: float, n_groups: int) -> None:

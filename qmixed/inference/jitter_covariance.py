@@ -10,6 +10,7 @@ from qmixed.exceptions import EstimationError
 from qmixed.inference.lqm_covariance import ScoreDesign, density_bandwidth
 from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample
 from qmixed.solvers.independent.jittering import Jitter, canonical_order
+from qmixed.solvers.least_squares import triangular_factor
 from qmixed.solvers.poisson import row_offsets
 
 # With fewer rows than this behind the density, intervals cover far less than they claim.
@@ -42,16 +43,20 @@ def jitter_kernel_sandwich(sample: Sample, estimate: Estimate, jitter: Jitter) -
     for _ in range(_BISECTIONS):
         middle = np.sqrt(narrow * width)
         narrow, width = (middle, width) if inside(middle).sum() < wanted else (narrow, middle)
-    mass, basis = inside(width), design.basis.copy()
+    mass = inside(width)
     distance = np.abs(excess - 0.5) / growth
     drawn = np.lexsort((sample.y, *sample.X.T, distance))[:n_drawn]
-    basis[drawn] -= (sample.group_sums(basis) / sample.group_sizes[:, None])[sample.group_codes[drawn]]
+    clusters, positions = np.unique(sample.group_codes[drawn], return_inverse=True)
+    centres = np.array([sample.X[slice(*sample.group_offsets[k : k + 2])].mean(axis=0) for k in clusters])
+    within = (sample.X[drawn] - centres.reshape(-1, p)[positions]) @ design.to_params
+    slope = (within.T * (design.weights * mass)[drawn]) @ within
     # One average row in each direction keeps a rare level, with no count in its window, from a density of 0.
-    slope = (basis.T * (design.weights * mass)) @ basis
-    slope += (design.weighted.T * design.leverage) @ design.basis * max(mass.mean(), 1 / n)
+    floor = design.leverage * max(mass.mean(), 1 / n)
+    mass[drawn] = 0
+    slope += design.products(mass + floor)
     bread = np.linalg.inv(slope / (2 * width)) @ design.to_params.T
 
-    influence = design.cluster_scores(signs) @ bread
+    influence = design.influence(signs, bread)
     cov = influence.T @ influence + _noise_covariance(design, below, bread) / jitter.copies
     description = ("cluster-robust " if design.clustered else "") + "kernel sandwich for jittered counts"
     return AnalyticCovariance(
@@ -61,7 +66,7 @@ def jitter_kernel_sandwich(sample: Sample, estimate: Estimate, jitter: Jitter) -
 
 def _noise_covariance(design: ScoreDesign, below: FloatArray, bread: FloatArray) -> FloatArray:
     """Return what the noise of one copy adds, given each row's chance of lying `below` the fit."""
-    return bread.T @ (design.weighted.T * (below * (1 - below))) @ design.weighted @ bread
+    return bread.T @ design.products(design.weights * below * (1 - below)) @ bread
 
 
 def smoothed_floor(values: FloatArray, width: float) -> FloatArray:
@@ -100,9 +105,9 @@ def jitter_covariance(
             continue
         below = np.clip(quantile - sample.y, 0, 1)
         if design.clustered:
-            scores = design.cluster_scores(tau - below) @ bread
+            scores = design.influence(tau - below, bread)
         else:
-            scores = (design.weighted * (tau - below)[:, None]) @ bread
+            scores = design.moves(tau - below, bread)
         cov += scores.T @ scores + _noise_covariance(design, below, bread) / jitter.copies
         influence += scores
         used += 1
@@ -129,8 +134,8 @@ def _with_covariance(influence: FloatArray, cov: FloatArray) -> FloatArray | Non
     The averaged influences give the correlation between quantiles, but a smaller spread than the averaged
     sandwiches. Stretching in coordinates where they are white does not depend on the units of the design.
     """
-    white, triangle = np.linalg.qr(influence)
+    triangle = triangular_factor([influence], np.ones(len(influence))) * np.sqrt(len(influence))
     if len(influence) <= len(cov) or np.any(np.abs(np.diag(triangle)) <= 1e-8 * np.abs(triangle).max(axis=0)):
         return None
     inverse = np.linalg.inv(triangle)
-    return white @ symmetric_root(inverse.T @ cov @ inverse) @ triangle
+    return influence @ (inverse @ symmetric_root(inverse.T @ cov @ inverse) @ triangle)

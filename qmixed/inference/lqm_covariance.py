@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from functools import reduce
 from statistics import NormalDist
 
 import numpy as np
 
+from qmixed import threads
 from qmixed.exceptions import EstimationError
 from qmixed.inference import sandwich
-from qmixed.records import AnalyticCovariance, Estimate, FloatArray, Note, Sample, Solver
+from qmixed.records import AnalyticCovariance, Estimate, FloatArray, IntArray, Note, Sample, Solver
 from qmixed.solvers.bandwidth import hall_sheather
-from qmixed.solvers.least_squares import orthonormaliser
+from qmixed.solvers.least_squares import orthonormaliser, row_blocks
 
 _FEW_ROWS_IN_TAIL = 5
 
@@ -26,24 +28,50 @@ class ScoreDesign:
         self.sample = sample
         self.weights = sample.row_weights
         self.to_params = orthonormaliser(sample.X, self.weights)
-        self.basis = sample.X @ self.to_params
-        self.weighted = self.basis * self.weights[:, None]
-        self.leverage = np.einsum("ij,ij->i", self.basis, self.weighted)
+        self._blocks = threads.group_blocks(sample.group_offsets, row_blocks(sample.X)[0].stop)
+        squares = [np.einsum("ij,ij->i", basis, basis) for _, _, basis in self._by_block()]
+        self.leverage = np.concatenate(squares) * self.weights
         self.clustered = sample.n_groups < len(sample.y)
         n, p = sample.X.shape
         self.df = float(sample.n_groups - 1 if self.clustered else n - p)
 
+    def basis(self, rows: slice | IntArray) -> FloatArray:
+        """Return these rows of the design on the basis. All of them would double the memory in use."""
+        return self.sample.X[rows] @ self.to_params
+
+    def _by_block(self) -> Iterator[tuple[slice, slice, FloatArray]]:
+        """Yield runs of clusters, with their rows and the basis there."""
+        for first, stop in self._blocks:
+            rows = slice(*self.sample.group_offsets[[first, stop]])
+            yield slice(first, stop), rows, self.basis(rows)
+
+    def products(self, factors: FloatArray) -> FloatArray:
+        """Sum the rows' outer products on the basis, times their weights and `factors`; shape (p, p)."""
+        factors = factors * self.weights
+        return reduce(np.add, ((basis.T * factors[rows]) @ basis for _, rows, basis in self._by_block()))
+
+    def moves(self, scores: FloatArray, bread: FloatArray) -> FloatArray:
+        """Return how far each row's score moves the coefficients, shape (n, p)."""
+        moves = self.sample.X @ (self.to_params @ bread)
+        moves *= (scores * self.weights)[:, None]
+        return moves
+
     def bread(self, density: FloatArray) -> FloatArray | None:
-        """Return the map from scores on the basis to coefficients, (p, p); None if `density` leaves a gap."""
-        values, vectors = np.linalg.eigh((self.weighted.T * density) @ self.basis)
+        """Return the map from scores on the basis to coefficients, (p, p); None if `density` is singular."""
+        values, vectors = np.linalg.eigh(self.products(density))
         if not values[0] > 1e-10 * values[-1]:
             return None
         return (vectors / values) @ vectors.T @ self.to_params.T
 
-    def cluster_scores(self, scores: FloatArray) -> FloatArray:
-        """Sum the rows' `scores` times their design in each cluster, (m, p), and correct for leverage."""
-        totals = self.sample.group_sums(self.weighted * scores[:, None])
-        return sandwich.correct_to_first_order(totals, self.basis, self.weighted, self.sample.group_offsets)
+    def influence(self, scores: FloatArray, bread: FloatArray) -> FloatArray:
+        """Return how far each cluster's `scores`, corrected for leverage, move the coefficients; (m, p)."""
+        influence = np.empty((self.sample.n_groups, len(bread)))
+        for groups, rows, basis in self._by_block():
+            offsets = self.sample.group_offsets[groups.start : groups.stop + 1] - rows.start
+            weighted = basis * self.weights[rows, None]
+            totals = np.add.reduceat(weighted * scores[rows, None], offsets[:-1], axis=0)
+            influence[groups] = sandwich.correct_to_first_order(totals, basis, weighted, offsets) @ bread
+        return influence
 
     def notes(self, tau: float) -> tuple[Note, ...]:
         """Say where a covariance from the spread of the scores cannot be trusted."""
@@ -51,7 +79,7 @@ class ScoreDesign:
         unit = "group" if self.clustered else "row"
         for group in np.flatnonzero(sample.group_sums(self.leverage) > 0.999):
             rows = slice(*sample.group_offsets[group : group + 2])
-            if np.linalg.eigvalsh(self.weighted[rows].T @ self.basis[rows])[-1] > 0.999:
+            if np.linalg.norm(self.basis(rows) * np.sqrt(self.weights[rows, None]), 2) ** 2 > 0.999:
                 messages.append(
                     f"A single {unit} determines a coefficient, such as that of a level seen nowhere else. "
                     "Its standard error is too small; merge that level with another."
@@ -111,9 +139,11 @@ def nid_covariance(sample: Sample, estimate: Estimate, solver: Solver) -> Analyt
     if design.clustered:
         messages.append("The 'nid' standard errors ignore the groups; 'sandwich' allows for them.")
     notes = tuple(Note(message, "InferenceWarning") for message in messages)
-    scores = np.sqrt(tau * (1 - tau)) * design.weighted
-    found = sandwich.sandwich(scores, bread, float(n - p), "Hendricks-Koenker sandwich (nid)", notes)
-    return replace(found, sign_scores=True)
+    influence = design.moves(np.full(n, np.sqrt(tau * (1 - tau))), bread)
+    description = "Hendricks-Koenker sandwich (nid)"
+    return AnalyticCovariance(
+        influence.T @ influence, float(n - p), description, influence, sign_scores=True, notes=notes
+    )
 
 
 def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
@@ -147,4 +177,7 @@ def kernel_sandwich(sample: Sample, estimate: Estimate) -> AnalyticCovariance:
     if bread is None:
         raise EstimationError("The sandwich is singular for these data. Use with_inference('bootstrap').")
     description = "cluster-robust kernel sandwich" if design.clustered else "kernel sandwich"
-    return sandwich.sandwich(design.cluster_scores(scores), bread, design.df, description, design.notes(tau))
+    influence = design.influence(scores, bread)
+    return AnalyticCovariance(
+        influence.T @ influence, design.df, description, influence, notes=design.notes(tau)
+    )

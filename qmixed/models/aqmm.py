@@ -59,6 +59,7 @@ class AQMM(ShiftedModel):
     """
 
     title = "Additive quantile mixed model"
+    _design_copies = 4.0
     no_likelihood = "the method twostep has none. Compare fits by check_loss on other data, or use laplace."
     _results_class = AQMMResults
     _process_class = AQMMProcess

@@ -11,6 +11,7 @@ from qmixed import threads
 from qmixed.design.builder import Draft
 from qmixed.design.columns import is_vector
 from qmixed.design.frame import Design, NewRows, Values
+from qmixed.design.limits import FEWEST_COPIES, memory_excess
 from qmixed.design.linear import check_full_rank
 from qmixed.estimators.base import Estimator
 from qmixed.estimators.model import Facts, Levels, RandomTerm
@@ -37,6 +38,8 @@ class QuantileModel(ABC):
     null_effect: ClassVar[float] = 0.0
     #: Whether ties are expected, as in counts, and so not worth a warning.
     discrete: ClassVar[bool] = False
+    #: How many copies of the design a fit holds at its peak.
+    _design_copies: ClassVar[float] = FEWEST_COPIES
     _results_class: ClassVar[type[Results]] = Results
     _process_class: ClassVar[type[QuantileProcess]] = QuantileProcess
 
@@ -60,6 +63,9 @@ class QuantileModel(ABC):
     def _attach(self, formula: str, draft: Draft, *, canonical: bool = True) -> None:
         """Check the design, sort the rows by group, and warn about the data."""
         self.formula, self.design = formula, draft.design
+        width = sum(matrix.shape[1] for matrix in draft.values.matrices.values())
+        if excess := memory_excess(len(draft.y), width, self._design_copies):
+            raise InputError(f"The formula gives {excess}. Merge levels, or fit a subset of the groups.")
         with threads.single_threaded_blas:
             for key, matrix in draft.values.matrices.items():
                 what = "random effects" if key.startswith("random") else "fixed effects"

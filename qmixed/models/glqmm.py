@@ -41,6 +41,7 @@ class GLQMM(LogLinearModel):
     """
 
     title = "Generalized linear mixed quantile model"
+    _design_copies = 5.5
     no_likelihood = "glqmm solves estimating equations. Compare fits by Wald tests or check_loss()."
     null_effect = 1.0
     _results_class = GLQMMResults

@@ -19,6 +19,7 @@ from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
 from qmixed.signatures import DataOptions, JitterOptions, Quantiles
 from qmixed.solvers.independent.jittering import Jitter, JitterSolver
+from qmixed.solvers.least_squares import triangular_factor
 
 MAX_COPIES = 100_000
 
@@ -39,6 +40,7 @@ class LQMCounts(LogLinearModel):
     """
 
     title = "Quantile regression for counts"
+    _design_copies = 3.5
     no_likelihood = "the estimate is an average over jittered samples. Compare fits by check_loss()."
 
     def __init__(
@@ -86,7 +88,10 @@ class LQMCounts(LogLinearModel):
                 "exposure as offset; for a continuous response use lqm."
             )
         X = self.sample.X
-        if not y.all() and np.linalg.matrix_rank(X[y > 0] / np.linalg.norm(X, axis=0)) < X.shape[1]:
+        lengths = np.sqrt(np.einsum("np,np->p", X, X) / len(y))
+        if not y.all() and np.linalg.matrix_rank(
+            triangular_factor([X], 1.0 * (y > 0)) / lengths, rtol=1e-11
+        ) < len(lengths):
             message = (
                 "The response is zero in every row of some level or cell of the design, so its coefficient "
                 "reflects zeta and not the data. Merge that level with another, or leave its rows out."

@@ -9,6 +9,7 @@ import numpy as np
 from qmixed import threads
 from qmixed.exceptions import EstimationError
 from qmixed.records import DEFAULT_SEED, FloatArray
+from qmixed.solvers.least_squares import cross_products
 
 _MAX_ITERATIONS = 1000
 _FEWEST_ROWS_TO_REDUCE = 5000
@@ -50,21 +51,23 @@ def solve_quantile_regression(
     EstimationError
         If the columns of `X` are collinear, or a value is not finite.
     """
+    if weights is not None and not weights.all():
+        X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+    own = np.array(X, float, order="F")
     if weights is not None:
-        if not weights.all():
-            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-        X, y = X * weights[:, None], y * weights
-    if not (np.isfinite(X).all() and np.isfinite(y).all()):
+        own *= weights[:, None]
+        y = y * weights
+    if not (np.isfinite(own).all() and np.isfinite(y).all()):
         raise EstimationError("The quantile regression was given values that are not finite.")
-    return _solve(X, y, tau, reduce=True)
+    return _solve(own, y, tau, reduce=True)
 
 
 def _solve(X: FloatArray, y: FloatArray, tau: float, reduce: bool = False) -> QuantileSolution:
-    """Solve without weights; with `reduce`, try a smaller problem first where the rows are many."""
+    """Solve without weights, overwriting `X`; with `reduce`, try a smaller problem first if rows are many."""
     from scipy.linalg import qr, solve_triangular
 
     n, p = X.shape
-    basis, triangle = qr(X, mode="economic", check_finite=False)
+    basis, triangle = qr(X, mode="economic", overwrite_a=True, check_finite=False)
     if n < p or np.any(np.abs(np.diag(triangle)) <= 1e-13 * np.abs(triangle).max(axis=0)):
         raise EstimationError("The columns of the design are collinear in this sample.")
     unit = float(np.abs(y).mean()) or 1.0
@@ -97,7 +100,10 @@ def _solve_reduced(basis: FloatArray, y: FloatArray, tau: float) -> QuantileSolu
         iterations = pilot.iterations
         for _ in range(_MAX_REPAIRS):
             kept, sides = ~(below | above), np.array([below, above], dtype=float)
-            found = _solve(np.vstack([basis[kept], sides @ basis]), np.append(y[kept], sides @ y), tau)
+            reduced = basis.T.take(np.append(np.flatnonzero(kept), [0, 0]), axis=1).T
+            reduced[-2:] = sides @ basis
+            found = _solve(reduced, np.append(y[kept], sides @ y), tau)
+            del reduced
             iterations += found.iterations
             residuals = y - basis @ found.params
             crossed = (below & (residuals > 0)) | (above & (residuals < 0))
@@ -146,13 +152,12 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> Quanti
             return QuantileSolution(coefficients, iteration, True)
         ratios = parts / shares
         curvature = 1 / (ratios[0] + ratios[1])
-        weighted = basis * curvature
-        normal = weighted @ basis.T
+        normal = cross_products(basis.T, curvature)
         # With ties the matrix turns singular along the set of minimisers, where any move will do.
         normal.flat[:: p + 1] *= 1 + 1e-14
         infeasibility = basis @ shares[0] - (1 - tau) * totals
 
-        move = np.linalg.solve(normal, weighted @ residuals + infeasibility)
+        move = np.linalg.solve(normal, basis @ (curvature * residuals) + infeasibility)
         share_moves = signs * (curvature * (residuals - move @ basis))
         part_moves = -parts - ratios * share_moves
         share_step, part_step = _step_length(shares, share_moves), _step_length(parts, part_moves)
@@ -161,7 +166,7 @@ def _follow_central_path(basis: FloatArray, y: FloatArray, tau: float) -> Quanti
         barrier = (predicted / gap) ** 3 * gap / (2 * n)
         centring = (barrier - share_moves * part_moves) / shares
         target = residuals + centring[0] - centring[1]
-        move = np.linalg.solve(normal, weighted @ target + infeasibility)
+        move = np.linalg.solve(normal, basis @ (curvature * target) + infeasibility)
         share_moves = signs * (curvature * (target - move @ basis))
         part_moves = centring - parts - ratios * share_moves
 

@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 # Rows times nodes in one kernel call: a few milliseconds, on arrays that stay in the cache.
 _BLOCK_WORK = 50_000
+# The products within groups copy their columns, so a wide design goes a few at a time.
+_COLUMNS_COPIED = 16
 _SITE_TOLERANCE = 0.01
 
 
@@ -116,11 +118,12 @@ class GroupIntegrals:
     def scores(self, point: Point, level: int) -> FloatArray:
         """Return each group's unweighted share of that gradient, shape (m, p + q rank + 1)."""
         sample = self.sample
+        starts = range(0, sample.X.shape[1], _COLUMNS_COPIED)
 
         def by_group(run: _Run, block: _Integrals) -> FloatArray:
             by_residual = block.residual_slopes[:, None]
             pairs = [
-                (sample.X[run.rows], by_residual),
+                *((sample.X[run.rows, k : k + _COLUMNS_COPIED], by_residual) for k in starts),
                 (sample.Z[run.rows], block.loading_slopes),
                 (block.residuals[:, None], by_residual),
             ]

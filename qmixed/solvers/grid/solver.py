@@ -29,7 +29,7 @@ from qmixed.kernels.grid_search import GradientSettings, Rounds, SimplexSettings
 from qmixed.kernels.lanes import WIDTH
 from qmixed.records import Estimate, FloatArray, Note, OptimizerRecord, Sample, StartValues, saveable
 from qmixed.solvers.grid.control import LQMMControl
-from qmixed.solvers.least_squares import least_squares_by_weights
+from qmixed.solvers.least_squares import LARGE_DESIGN, least_squares_by_weights, row_sums
 
 #: The variance of the distribution at the nodes: standard normal, or standard Laplace.
 NODE_VARIANCE = {"normal": 1.0, "robust": 2.0}
@@ -80,7 +80,7 @@ def _padded_grid(model: GridModel, q: int) -> tuple[FloatArray, FloatArray]:
 def _prepare(sample: Sample, model: GridModel) -> tuple[Source, Problem]:
     # Groups of one size are ordered by content: `gs` can amplify rounding, and labels must not change the
     # answer.
-    contents = sample.group_sums(sample.y + (sample.X * np.cos(1 + np.arange(sample.X.shape[1]))).sum(axis=1))
+    contents = sample.group_sums(sample.y + row_sums(sample.X, np.cos(1 + np.arange(sample.X.shape[1]))))
     order = np.lexsort((contents, sample.group_weights, -sample.group_sizes))
     source = Source(sample.y, sample.X, sample.Z, sample.group_offsets, order)
     return source, empty_problem(source, *_padded_grid(model, sample.Z.shape[1]))
@@ -155,10 +155,10 @@ class GridSolver:
         source, problem = _prepare(sample, self.model)
         params = self.start.get("params")
         if params is None or "scale" not in self.start:
-            ordered = sample.take_groups(source.order)
+            ordered = sample if sample.X.size > LARGE_DESIGN else sample.take_groups(source.order)
             if params is None:
                 params = least_squares_by_weights(ordered, ordered.group_weights[None])[0]
-            squared_error = np.mean((ordered.y - (ordered.X * params).sum(axis=1)) ** 2)
+            squared_error = np.mean((ordered.y - row_sums(ordered.X, params)) ** 2)
         scale = self.start.get("scale") or _starting_scale(squared_error)
         n_nodes = np.count_nonzero(problem.node_weights)
         advice = f" on {n_nodes:,} nodes is slow; method='exact' is faster" * int(n_nodes >= _MANY_NODES)
