@@ -102,6 +102,12 @@ def test_a_full_disk_costs_only_the_cache(start, tmp_path, monkeypatch):
     assert not list((tmp_path / "kernels" / "__pycache__").iterdir())
 
 
+def test_a_numba_with_another_cache_compiles_each_time(start, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_cache_class", lambda: lambda function: object())
+    assert start()(5.0) == 11
+    assert not entries(tmp_path)
+
+
 def test_without_compiling_vector_code_says_why_it_cannot_run(start, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
     assert start()(5.0) == 11

@@ -1,11 +1,15 @@
 """The package as installed: from a wheel, read-only, and light to import."""
 
+import ast
 import os
+import re
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
+import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 ROOT = Path(__file__).parents[1]
@@ -52,3 +56,33 @@ def test_the_first_example_imports_no_heavy_library(tmp_path):
         "qmixed.models.nlqmm",
     }
     assert not heavy & set(printed.split())
+
+
+def imports():
+    for path in (ROOT / "qmixed").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    yield path.stem, f"{node.module}.{alias.name}" if hasattr(node, "module") else alias.name
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    declared = " ".join(project["dependencies"] + extras["plot"] + extras["dask"]).replace("-", "_")
+    libraries = {name.partition(".")[0] for _, name in imports()} - sys.stdlib_module_names - {"qmixed"}
+    assert libraries <= set(re.findall(r"\w+", declared))
+
+
+@pytest.mark.parametrize(
+    ("inner_part", "modules"),
+    [
+        ("numba.core.caching", {"cache"}),
+        ("numba.core", {"cache", "jit", "lanes"}),
+        ("joblib.parallel", {"parallel"}),
+        ("distributed.get_worker", {"cluster"}),
+    ],
+)
+def test_the_inner_parts_of_libraries_are_used_where_their_tests_look(inner_part, modules):
+    """Those tests are in test_kernel_cache, test_exact_kernels and test_parallel."""
+    assert {module for module, name in imports() if name.startswith(inner_part)} == modules

@@ -71,15 +71,24 @@ def test_a_thousand_columns_by_a_dot():
     assert len(qm.LQM.from_formula("v0 ~ .", wide).param_names) == 1001
 
 
+def by_lqm(table):
+    res = qm.lqm("y ~ C(k)", table, group="g", control={"loop_max_iter": 2})
+    return np.append(res.params, res.bse)
+
+
+def by_the_grid(table):
+    model = qm.LQMM.from_formula("y ~ C(k)", table, group="g")
+    solver = model._grid_solver([0.5], "gs", {}, qm.LQMMControl(LP_max_iter=1, UP_max_iter=1))
+    return solver(model.sample, 0.5).params
+
+
 @pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
-@pytest.mark.parametrize(
-    ("function", "control"), [(qm.lqm, {"loop_max_iter": 2}), (qm.lqmm, {"LP_max_iter": 1, "UP_max_iter": 1})]
-)
-def test_a_fit_holds_a_wide_design_about_twice_and_blocks_change_no_number(function, control, monkeypatch):
+@pytest.mark.parametrize("fit", [by_lqm, by_the_grid])
+def test_a_fit_holds_a_wide_design_about_twice_and_blocks_change_no_number(fit, monkeypatch):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"k": rng.integers(120, size=6000), "g": np.arange(6000) // 30})
     table["y"] = rng.normal(size=6000) + rng.normal(size=200)[table.g]
-    whole = function("y ~ C(k)", table, group="g", control=control)
+    whole = fit(table)
     # The sizes from which work goes by blocks, scaled down with the data.
     monkeypatch.setattr(linear, "_BLOCK_CELLS", 2**14)
     monkeypatch.setattr(least_squares, "_CELLS_PER_BLOCK", 2**14)
@@ -87,13 +96,9 @@ def test_a_fit_holds_a_wide_design_about_twice_and_blocks_change_no_number(funct
         monkeypatch.setattr(module, "LARGE_DESIGN", 2**17)
     tracemalloc.start()
     try:
-        res = function("y ~ C(k)", table, group="g", control=control)
+        found = fit(table)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 2.7 * res.model.sample.X.nbytes
-    np.testing.assert_allclose(res.params, whole.params, atol=1e-6)
-    if function is qm.lqm:
-        found = res.bse
-        monkeypatch.undo()
-        np.testing.assert_allclose(found, whole.bse, rtol=1e-6)
+    assert peak < 2.5 * 8 * 6000 * 120
+    np.testing.assert_allclose(found, whole, atol=1e-6)

@@ -90,7 +90,7 @@ class LQMCounts(LogLinearModel):
         X = self.sample.X
         lengths = np.sqrt(np.einsum("np,np->p", X, X) / len(y))
         if not y.all() and np.linalg.matrix_rank(
-            triangular_factor([X], 1.0 * (y > 0)) / lengths, rtol=1e-11
+            triangular_factor([X], (y > 0).astype(float)) / lengths, rtol=1e-11
         ) < len(lengths):
             message = (
                 "The response is zero in every row of some level or cell of the design, so its coefficient "

@@ -159,7 +159,7 @@ class GridSolver:
             if params is None:
                 params = least_squares_by_weights(ordered, ordered.group_weights[None])[0]
             squared_error = np.mean((ordered.y - row_sums(ordered.X, params)) ** 2)
-        scale = self.start.get("scale") or _starting_scale(squared_error)
+        scale = self.start.get("scale") or _starting_scale(np.asarray(squared_error))
         n_nodes = np.count_nonzero(problem.node_weights)
         advice = f" on {n_nodes:,} nodes is slow; method='exact' is faster" * int(n_nodes >= _MANY_NODES)
         with ExitStack() as progress:
