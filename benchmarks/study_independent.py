@@ -40,7 +40,7 @@ def coverage(response, n_groups: int, size: int, cov_type: str, samples: int) ->
             fits = qm.lqm("y ~ between + within", data, **options)
         else:
             data["y"] = rng.poisson(response * rng.gamma(4, 1 / 4, n_groups).repeat(size))
-            fits = qm.lqm_counts("y ~ between + within", data, M=10, **options)
+            fits = qm.lqm_counts("y ~ between + within", data, M=5, **options)
         for tau in TAUS:
             try:
                 covered[tau].append(fits[tau].with_inference(cov_type).pvalues.iloc[1:] > 0.05)

@@ -52,7 +52,8 @@ def main() -> None:
         if options.only in f"{case.family} {case.name}":
             for verdict in judge(case, known(case.data, case.peer), options.n_boot):
                 verdicts.append(verdict)
-                if verdict.outcome == "silently wrong" or (options.verbose and verdict.of_estimates):
+                notable = verdict.faults or verdict.of_estimates
+                if verdict.outcome == "silently wrong" or (options.verbose and notable):
                     print(describe(verdict), file=sys.stderr, flush=True)
     families = dict.fromkeys(verdict.case.family for verdict in verdicts)
     rows = [counts(family, [v for v in verdicts if v.case.family == family]) for family in families]

@@ -115,6 +115,18 @@ class TestCalibration:
         cured.save(tmp_path / "fit.qm")
         assert_allclose(qm.load(tmp_path / "fit.qm").predict(data, level=1), usual.predict() + effects)
 
+    @pytest.mark.parametrize("predictor", ["blp", "conditional"])
+    @pytest.mark.parametrize("size", [2, 4, 8])
+    def test_group_size_explains_the_share_in_a_large_sound_sample(self, size, predictor):
+        data = clustered(8000 // size, size)[0]
+        assert exact("I(x + 2 * u + e) ~ x", data, tau=[0.05, 0.1, 0.25, 0.5], predictor=predictor)[1] == ""
+
+    def test_a_ceiling_is_named(self):
+        data = clustered(200, 12)[0]
+        text = exact("I(pmin(2 * x + u + e, 4.5)) ~ x", data, tau=0.9)[1]
+        assert "above the largest response, 4.5" in text
+        assert "has a limit at 4.5" in text
+
     def test_an_unknown_predictor_is_refused(self):
         with pytest.raises(qm.InputError, match="predictor='mode'"):
             qm.lqmm("distance ~ age", ORTHODONT, group="Subject", predictor="mode")

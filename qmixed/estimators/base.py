@@ -70,7 +70,8 @@ class Estimator(ABC):
             negligible = self.negligible_variances(estimate)
             notes += checks.boundary_notes(estimate, model.effect_names, negligible, self.correlation_remedy)
             notes += checks.small_group_notes(model.random_terms, estimate, negligible)
-        return notes + self.tie_notes(estimate) + self.calibration_notes(estimate)
+        # A collapse on ties is cause enough for any poor calibration.
+        return notes + (self.tie_notes(estimate) or self.calibration_notes(estimate))
 
     def fitted_rows(self, estimate: Estimate) -> FittedRows:
         """Return the rows on which the fit is checked, with their level-1 quantiles."""
@@ -106,6 +107,12 @@ class Estimator(ABC):
             return (
                 f"The spread in the highest third of the groups is {growth:.1f} times that in the lowest: "
                 f"fit {advice}."
+            )
+        limit = sample.y.min() if estimate.tau < 0.5 else sample.y.max()
+        if (share := np.mean(sample.y == limit)) > calibration.AT_A_LIMIT:
+            return (
+                f"The response has a limit at {limit:g}, which holds {share:.0%} of the rows: choose a "
+                "quantile further from it, or treat those rows as censored in qmer."
             )
         return f"Look for a missing term with plot_share_below(), or try {advice}."
 

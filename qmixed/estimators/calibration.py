@@ -18,6 +18,8 @@ MARGIN = 0.04
 _STRAY_SHARE, _STRAY_EXPECTED = 0.1, 4.0
 # On the fit, in mean absolute residuals; and within the range, in standard deviations of the response.
 _ON_THE_FIT, _WITHIN_RANGE = 1e-4, 0.01
+#: A smallest or largest response that this share of the rows have is a floor or a ceiling.
+AT_A_LIMIT = 0.05
 # So many rows fix a share to within half a point, and checking more would slow the quickest fits.
 _ENOUGH_ROWS, _ENOUGH_GROUPS = 10_000, 100
 

@@ -74,7 +74,9 @@ class LQMMEstimator(SeparateEstimator):
         sample = self._checked
         means = self.predicted_effects(kind or self.predictor, estimate, sample).mean
         fitted = self.model._predict(estimate, sample.rows, means[sample.group_codes])
-        return FittedRows(sample, fitted, estimate.tau, len(estimate.params) + means.size)
+        # Conditional means follow a group's own rows about twice as closely as a linear predictor does.
+        n_effects = means.size * (2 if self.predictor == "conditional" else 1)
+        return FittedRows(sample, fitted, estimate.tau, len(estimate.params) + n_effects)
 
     def tie_notes(self, estimate: Estimate) -> list[Note]:
         # The likelihood sees ties through the conditional effects, whichever the predictions use.

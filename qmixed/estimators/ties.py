@@ -38,10 +38,11 @@ def tie_notes(y: FloatArray, tau: float, fit: Callable[[], FittedRows]) -> list[
     if on.sum() - placed < max(needed, _COLLAPSED * (near.sum() - placed)):
         return []
     commonest = np.bincount(codes[on]).argmax()
+    others = " and other values" * bool(np.ptp(codes[on]))
     message = (
         f"The fit has collapsed on a point mass: it passes through {on.mean():.0%} of the rows, whose "
-        f"responses are tied at {values[commonest]:g}{' and other values' * bool(np.ptp(codes[on]))}. "
-        "Coefficients then stick at zero or at the steps between those values, and their standard errors "
-        "are too small. Choose a quantile beyond the ties or, for counts and scores, use lqm_counts."
+        f"responses are tied at {values[commonest]:g}{others}. Coefficients can then stick at zero or at a "
+        "whole step, with standard errors that are too small. Choose a quantile beyond the ties or, for "
+        "counts and scores, use lqm_counts."
     )
     return [Note(message, "TiesWarning")]
