@@ -15,6 +15,7 @@ import numpy as np
 
 from qmixed import covariance
 from qmixed.exceptions import EstimationError, InputError
+from qmixed.kernels.group_products import group_products
 from qmixed.records import Estimate, FloatArray, OptimizerRecord, Sample
 from qmixed.solvers.nonlinear.gauss_newton import Descent, group_descent
 from qmixed.solvers.nonlinear.laplace import free_rows
@@ -24,7 +25,7 @@ from qmixed.solvers.nonlinear.mixed_curve import (
     balanced_root,
     is_undetermined,
     per_row,
-    undetermined_notes,
+    unresponsive,
 )
 from qmixed.solvers.nonlinear.normal import effect_units, normal_modes
 from qmixed.solvers.nonlinear.stack import Stack, approach_normal_fits
@@ -33,10 +34,10 @@ from qmixed.solvers.smoothed_loss import initial_omega
 
 # The estimate depends on the last omega alone, so a resample takes only every so many of the fit's.
 _OMEGA_STRIDE = 3
-# The steps that all resamples take together at an omega, before the slow ones go on by themselves.
-_STEPS_TOGETHER, _MOST_STEPS = 5, 100
-# The share of the loss that a last step may still promise; earlier omegas only lead the way.
-_TOLERANCE, _LEADING_TOLERANCE = 1e-8, 1e-6
+# The steps at each omega that leads the way, and at the last before the slow resamples go on by themselves.
+_LEADING_STEPS, _STEPS_TOGETHER, _MOST_STEPS = 2, 2, 100
+# The share of the loss that a last step may still promise, for the coefficients and for a group's effects.
+_TOLERANCE, _MODE_TOLERANCE = 1e-7, 1e-5
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class LaplaceRefitter:
         effects = self._first_modes(stack, starts, tau)
         descent = self._descent(stack, effects, np.array([start.params for start in starts]), tau)
         for omega in quantile.omegas[:-1]:
-            descent.run(omega, _LEADING_TOLERANCE, _STEPS_TOGETHER)
+            descent.run(omega, _TOLERANCE, _LEADING_STEPS)
         omega = quantile.omegas[-1]
         descent.run(omega, _TOLERANCE, _STEPS_TOGETHER)
         betas, losses = descent.points, descent.objective(descent.residuals, descent.points, omega)
@@ -134,24 +135,22 @@ class LaplaceRefitter:
             )
             slow[slow] = descent.unsettled
 
-        outcomes: list[Estimate | str] = []
+        sample = stack.sample
+        jacobian = task.model.jacobians(sample.rows, stack.per_row(betas), per_row(sample, effects))[0]
+        grams = group_products(jacobian, jacobian, stack.row_offsets)
+        covs = covariance.project(task.structure, stack.sums(effects[:, :, None] * effects[:, None, :]))
+        covs /= stack.sums(np.ones(len(effects)))[:, None, None]
         n_params = betas.shape[1] + covariance.n_parameters(task.structure, effects.shape[1]) + 1
-        own_effects = stack.split(effects)
-        for resample, own, beta, loss, adrift in zip(
-            resamples, own_effects, betas, losses, slow, strict=True
-        ):
-            model, weights = task.model, resample.group_weights
+        outcomes: list[Estimate | str] = []
+        for k, (resample, beta) in enumerate(zip(resamples, betas, strict=True)):
             if quantile.strict and (
-                adrift
-                or undetermined_notes(resample, model, task.start["params"], beta, per_row(resample, own))
+                slow[k] or unresponsive(resample, task.model, task.start["params"], beta, grams[k]).any()
             ):
                 outcomes.append(UNDETERMINED_RESAMPLE.rstrip("."))
                 continue
-            cov_re = covariance.project(task.structure, (own.T * weights) @ own / weights.sum())
-            record = OptimizerRecord("laplace", not adrift, len(quantile.omegas), "")
-            outcomes.append(
-                Estimate(tau, beta, cov_re, loss / free_rows(resample), None, n_params, record, None)
-            )
+            record = OptimizerRecord("laplace", not slow[k], len(quantile.omegas), "")
+            scale = losses[k] / free_rows(resample)
+            outcomes.append(Estimate(tau, beta, covs[k], scale, None, n_params, record, None))
         return outcomes
 
     def _first_modes(self, stack: Stack, starts: Sequence[Start], tau: float) -> FloatArray:
@@ -180,7 +179,7 @@ class LaplaceRefitter:
             "iab,ib->ia", inverses[stack.owners], np.vstack([start.effects for start in starts])
         )
         modes = group_descent(sample, residuals_at, jacobian_at, tau, 1.0, guess)
-        modes.run(1.0, _TOLERANCE, _MOST_STEPS)
+        modes.run(1.0, _MODE_TOLERANCE, _MOST_STEPS)
         return np.einsum("iab,ib->ia", roots, modes.points)
 
     def _descent(self, stack: Stack, effects: FloatArray, betas: FloatArray, tau: float) -> Descent:

@@ -132,15 +132,23 @@ def undetermined(
 ) -> BoolArray:
     """Flag the coefficients to which, alone or in a combination, the curve no longer responds."""
     jacobian = model.jacobians(sample.rows, beta, effects)[0]
-    lengths = np.linalg.norm(jacobian, axis=0)
+    return unresponsive(sample, model, start, beta, jacobian.T @ jacobian)
+
+
+def unresponsive(
+    sample: Sample, model: MixedCurve, start: FloatArray, beta: FloatArray, gram: FloatArray
+) -> BoolArray:
+    """Do the work of `undetermined`, given the cross-products of the derivatives in the coefficients."""
+    lengths = np.sqrt(np.diag(gram))
     lost = lengths * np.abs(beta) <= 1e-4 * np.linalg.norm(sample.y - sample.y.mean())
     if lost.any():
         lost &= lengths <= 1e-4 * np.linalg.norm(model.jacobians(sample.rows, start)[0], axis=0)
-    if not lost.any():
-        scaled = jacobian / np.maximum(lengths, 1e-300)
-        values, vectors = np.linalg.eigh(scaled.T @ scaled)
-        lost = np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 0.05
-    return lost
+    scaled = gram / np.maximum(np.outer(lengths, lengths), 1e-300)
+    # The determinant is quick to find, and at most e times the least eigenvalue.
+    if lost.any() or np.linalg.det(scaled) > 1e-10:
+        return lost
+    values, vectors = np.linalg.eigh(scaled)
+    return np.abs(vectors[:, values < 1e-11]).sum(axis=1) > 0.05
 
 
 def undetermined_notes(

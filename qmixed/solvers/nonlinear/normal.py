@@ -44,7 +44,7 @@ def normal_modes(
     """Return the modes of the effects, (m, q), under normal errors of this `variance`, from those `near`."""
     root, omega = balanced_root(cov_re), 200 * np.sqrt(variance)  # So wide a parabola holds every residual.
     modes = mode_descent(sample, model, 0.5, beta, root, variance / omega, near)
-    modes.run(omega, 1e-13, 30)
+    modes.run(omega, 1e-12, 12)
     return modes.points @ root.T
 
 

@@ -17,9 +17,13 @@ from qmixed.solvers.nonlinear.start import CurveTask
 
 T = TypeVar("T", bound=np.generic)
 # Enough to leave `fit_normal_nlme` one round for most resamples of the textbook data.
-_ROUNDS, _UPDATES_PER_ROUND = 7, 2
+_ROUNDS, _UPDATES_PER_ROUND = 6, 3
 # A variance cannot be multiplied away from zero, so it begins at this share of that of a group's mean error.
 _LEAST_VARIANCE = 0.02
+# Full steps overshoot by about a third, so after the first only this share is taken.
+_RELAXATION = 0.8
+# The most by which one step may multiply or divide a variance.
+_MOST_RATIO = 10.0
 
 
 class Stack:
@@ -55,10 +59,15 @@ class Stack:
         return np.split(values, self.group_offsets[1:-1])
 
 
-def _power(structure: covariance.Structure, matrices: FloatArray, exponent: float) -> FloatArray:
-    """Raise the structured matrices nearest to `matrices`, shape (resamples, q, q), to a power."""
-    values, vectors = np.linalg.eigh(covariance.project(structure, np.nan_to_num(matrices)))
-    return (vectors * np.maximum(values, 1e-10)[:, None, :] ** exponent) @ vectors.swapaxes(1, 2)
+def _root_factor(structure: str, excess: FloatArray, information: FloatArray) -> FloatArray:
+    """Return the factors, (resamples, q, q), by which a step of Fisher scoring multiplies the roots."""
+    values, vectors = np.linalg.eigh(covariance.project(structure, np.nan_to_num(information)))
+    whitener = (vectors / np.sqrt(np.maximum(values, 1e-20))[:, None, :]) @ vectors.swapaxes(1, 2)
+    values, vectors = np.linalg.eigh(
+        whitener @ covariance.project(structure, np.nan_to_num(excess)) @ whitener
+    )
+    ratios = np.clip(1 + values, 1 / _MOST_RATIO, _MOST_RATIO)
+    return (vectors * np.sqrt(ratios)[:, None, :]) @ vectors.swapaxes(1, 2)
 
 
 @np.errstate(all="ignore")
@@ -68,7 +77,7 @@ def approach_normal_fits(
     """Move the `normal` fit of the data towards that of each resample, as a start for `fit_normal_nlme`.
 
     Each round is a Gauss-Newton step in the coefficients and the effects, kept where it lowers the penalised
-    sum of squares, and the variances follow by the ratio of Fellner and Schall (Wood and Fasiolo 2017).
+    sum of squares, and the variances follow by Fisher scoring.
     `normal` has the effects of the stack's groups, and `units` is from `effect_units`.
     """
     sample, model, owners, q = stack.sample, task.model, stack.owners, len(units)
@@ -89,7 +98,7 @@ def approach_normal_fits(
         spherical = np.einsum("iab,ib->ia", np.linalg.inv(roots)[owners], effects)
         return stack.sums(sample.group_sums(residuals**2) + (spherical**2).sum(axis=1))
 
-    for _ in range(_ROUNDS):
+    for round_number in range(_ROUNDS):
         spread = per_row(sample, effects)
         X, Z = model.jacobians(sample.rows, stack.per_row(betas), spread)
         columns = np.vstack([Z.T, X.T, residuals + np.einsum("nq,qn->n", Z, spread)]).T
@@ -107,8 +116,9 @@ def approach_normal_fits(
             modes = np.einsum("iab,ib->ia", roots[owners], spherical)
             if update < _UPDATES_PER_ROUND - 1:
                 seen = stack.sums(spherical[:, :, None] * spherical[:, None, :]) / variances[:, None, None]
-                due = stack.sums(np.eye(q) - posterior)
-                roots = roots @ _power(task.structure, due, -0.5) @ _power(task.structure, seen, 0.5)
+                due = np.eye(q) - posterior
+                roots = roots @ _root_factor(task.structure, seen - stack.sums(due), stack.sums(due @ due))
+        lengths *= _RELAXATION if round_number == 1 else 1.0
         trial_betas = betas + lengths[:, None] * moves
         trial = effects + lengths[owners, None] * (modes - effects)
         left = sample.y - model.value(sample.rows, stack.per_row(trial_betas), per_row(sample, trial))

@@ -16,8 +16,9 @@ from qmixed.solvers.nonlinear.normal import NormalFit, effect_units, fit_normal_
 
 # A residual beyond this many times the 90th centile of their sizes is pulled in, for the start alone.
 _GROSS = 8.0
-# The promised fall in deviance at which a normal fit ends; a resample may stop 0.05 standard errors short.
-_TOLERANCE, _RESAMPLE_TOLERANCE = 1e-3, 3e-3
+# The promised fall in deviance at which a normal fit takes its last step. That of a resample has been brought
+# near its end already, and what it lacks is small beside the spread of the resamples.
+_TOLERANCE, _RESAMPLE_TOLERANCE = 1e-3, 3e-2
 
 
 @dataclass(frozen=True)
