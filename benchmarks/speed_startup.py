@@ -16,6 +16,7 @@ _SMOOTH = "'log(weight) ~ s(Time) + Variety', load('soybean'), group='Plot'"
 _COUNTS = "'y ~ lbase + trt', load('epil')"
 FIRST_CALLS = {
     "`lqmm`, gs": f"lqmm({_LINEAR})",
+    "`lqmm`, gs, two effects": f"lqmm({_LINEAR}, random='~Days')",
     "`lqmm`, df": f"lqmm({_LINEAR}, method='df')",
     "`lqmm`, exact": f"lqmm({_LINEAR}, method='exact')",
     "`lqmm`, exact, two effects": f"lqmm({_LINEAR}, random='~Days', method='exact')",

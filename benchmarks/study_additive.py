@@ -29,7 +29,8 @@ N_BOOT = 30
 TITLES = {
     "recorded": "Level-1 root mean squared error on the cases recorded from R's aqmm",
     "designs": "The same on fresh samples, by the size of the groups and the errors' distribution",
-    "coverage": f"Coverage of 95% intervals and pointwise bands: the sandwich / {N_BOOT} replicates",
+    "coverage": f"Coverage of 95% intervals and pointwise bands, 100 x 10: sandwich / {N_BOOT} replicates",
+    "sandwich": "The sandwich's coverage in other designs, from twice as many samples: laplace / twostep",
     "independent": "Root mean squared error without a group, beside quantreg's rqss; 300 rows",
     "tails": "How far small groups pull the level-0 curve of a tail quantile toward the median",
 }
@@ -72,19 +73,42 @@ def designs(samples: int) -> str:
 
 def coverage(samples: int) -> str:
     rows = []
-    for design, tau, method in product(ONE_CURVE_DESIGNS, (0.5, 0.9), METHODS):
+    for errors, tau, method in product(("normal", "spread along x2"), (0.5, 0.9), METHODS):
+
+        def bend(x: pd.Series, widening: float = 2 * norm.ppf(tau) * (errors != "normal")) -> pd.Series:
+            return 15 / (1 + np.exp(-(x - 0.5) / 0.1)) + widening * np.sin(np.pi * x) ** 2
+
         covered = np.empty((samples, 2, 3))
         for seed in range(samples):
-            data, options, truth = one_curve_sample(design, seed)
-            fit = qm.aqmm(ONE_CURVE_FORMULA, data, tau=tau, method=method, **options)
+            data = paper_sample(100, 10, errors, seed)[0]
+            fit = qm.aqmm(data=data, tau=tau, method=method, **PAPER_MODEL)
             for kind, res in enumerate((fit, fit.with_inference("bootstrap", n_boot=N_BOOT, seed=seed))):
-                limits, curve = res.conf_int().loc[["x", "z"]], res.smooth_curves(n_points=21)[1:-1]
+                limits, curve = res.conf_int().loc[["x3", "x4"]], res.smooth_curves("s(x2)")
+                band = (bend(curve.x) - bend(data.x2).mean()).between(curve.conf_low, curve.conf_high).mean()
+                covered[seed, kind] = [*((limits[0] < [4, 3]) & (limits[1] > [4, 3])), band]
+        rows.append([errors, tau, method, *map(_pair, covered.mean(axis=0).T)])
+    return markdown_table(["Errors", "tau", "Method", "x3", "x4", "Band of s(x2)"], rows)
+
+
+def sandwich(samples: int) -> str:
+    rows = []
+    for design, tau in product(ONE_CURVE_DESIGNS, (0.5, 0.9)):
+        covered = np.empty((2 * samples, len(METHODS), 3))
+        for seed in range(len(covered)):
+            data, options, truth = one_curve_sample(design, seed)
+            model = qm.AQMM.from_formula(ONE_CURVE_FORMULA, data, **options)
+            for position, method in enumerate(METHODS):
+                res = model.fit(tau, method=method)
+                limits, curve = res.conf_int().loc[["x", "z"]], res.smooth_curves(n_points=21)
                 centred = truth(curve.x, tau) - truth(data.t, tau).mean()
                 band = centred.between(curve.conf_low, curve.conf_high).mean()
-                covered[seed, kind] = [*((limits[0] < 1) & (limits[1] > 1)), band]
-        cells = [f"{ours:.2f} / {theirs:.2f}" for ours, theirs in covered.mean(axis=0).T]
-        rows.append([design, tau, method, *cells])
-    return markdown_table(["Design", "tau", "Method", "Slope within groups", "Slope between", "Band"], rows)
+                covered[seed, position] = [*((limits[0] < 1) & (limits[1] > 1)), band]
+        rows.append([design, tau, *map(_pair, covered.mean(axis=0).T)])
+    return markdown_table(["Design", "tau", "Slope within groups", "Slope between groups", "Band"], rows)
+
+
+def _pair(shares: np.ndarray) -> str:
+    return " / ".join(f"{share:.2f}" for share in shares)
 
 
 def independent(samples: int) -> str:
@@ -125,7 +149,7 @@ def tails(samples: int) -> str:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (recorded, designs, coverage, independent, tails)}
+    tables = {table.__name__: table for table in (recorded, designs, coverage, sandwich, independent, tails)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=40, help="simulated samples a row")
     parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))

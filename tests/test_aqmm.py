@@ -373,3 +373,12 @@ def test_little_bootstraps_give_bands_too():
         little = res.with_inference("blb", n_subsets=3, n_boot=12).smooth_curves().std_error
     ordinary = res.with_inference("bootstrap", n_boot=30).smooth_curves().std_error
     assert 0.7 < little.mean() / ordinary.mean() < 1.4
+
+
+def test_wild_responses_do_not_make_a_variance_look_like_zero():
+    wild = SMALL.assign(y=SMALL.y.where(SMALL.index % 97 > 0, 1e9 + SMALL.y))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = qm.aqmm("y ~ s(x1) + s(x2) + x3 + x4", wild, group="g")
+    assert res.cov_re.iloc[0, 0] > 0.5
+    assert qm.BoundaryWarning not in [warning.category for warning in caught]

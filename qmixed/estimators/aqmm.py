@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from qmixed import laplace
 from qmixed.control import idle_option_notes
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
@@ -33,6 +36,11 @@ class AdditiveEstimator(SeparateEstimator):
 
     def notes(self, estimate: Estimate) -> list[Note]:
         return super().notes(estimate) + idle_option_notes(self.solver.control)
+
+    def negligible_variances(self, estimate: Estimate[AdditiveExtra]) -> FloatArray:
+        # A few wild responses inflate the scale, but not the variance of the errors that the centre sees.
+        robust = np.sqrt(estimate.extra.error_variance / laplace.error_variance(1.0, 0.5))
+        return super().negligible_variances(replace(estimate, scale=min(estimate.scale, robust)))
 
     def effects(self, estimate: Estimate[AdditiveExtra]) -> list[Effects]:
         assert estimate.extra.effects is not None
