@@ -31,7 +31,7 @@ TITLES = {
     "designs": "The same on fresh samples, by the size of the groups and the errors' distribution",
     "coverage": f"Coverage of 95% intervals and pointwise bands, 100 x 10: sandwich / {N_BOOT} replicates",
     "sandwich": "The sandwich's coverage in other designs, from twice as many samples: laplace / twostep",
-    "independent": "Root mean squared error without a group, beside quantreg's rqss; 300 rows",
+    "independent": "Root mean squared error without a group, beside quantreg's rqss; half as many samples",
     "tails": "How far small groups pull the level-0 curve of a tail quantile toward the median",
 }
 
@@ -112,23 +112,21 @@ def _pair(shares: np.ndarray) -> str:
 
 
 def independent(samples: int) -> str:
-    rows, sizes = [], "2^seq(-5, 1, 0.5)"
+    rows, drawn = [], [one_curve_sample("300 rows", seed) for seed in range(samples // 2)]
     for tau in TAUS:
-        errors = []
-        for seed in range(samples):
-            data, _, truth = one_curve_sample("300 rows", seed)
-            data["truth"] = truth(data.t, tau) + data.x + data.z
-            code = (
-                f"fits <- lapply({sizes}, function(l) rqss(y ~ qss(t, lambda = l) + x + z, {tau}, d))\n"
-                "errors <- sapply(fits, function(fit) sqrt(mean((fitted(fit) - d$truth)^2)))\n"
-                "c(errors[which.min(sapply(fits, AIC))], errors)"
+        tables = [data.assign(truth=truth(data.t, tau) + data.x + data.z) for data, _, truth in drawn]
+        ours = [
+            np.mean(
+                [rmse(qm.aqmm(ONE_CURVE_FORMULA, d, tau=tau, method=m).fittedvalues, d.truth) for d in tables]
             )
-            fits = [qm.aqmm(ONE_CURVE_FORMULA, data, tau=tau, method=method) for method in METHODS]
-            errors.append(
-                [*(rmse(fit.fittedvalues, data.truth) for fit in fits), *run_r("quantreg", code, data)]
-            )
-        means = np.mean(errors, axis=0)
-        rows.append([tau, *(f"{error:.3f}" for error in (*means[:3], means[3:].min()))])
+            for m in METHODS
+        ]
+        code = f"""rowMeans(sapply(split(d, (seq_len(nrow(d)) - 1) %/% 300), function(d) {{
+            fits <- lapply(2^(-5:1), function(l) rqss(y ~ qss(t, lambda = l) + x + z, {tau}, d))
+            errors <- sapply(fits, function(fit) sqrt(mean((fitted(fit) - d$truth)^2)))
+            c(errors[which.min(sapply(fits, AIC))], errors)}}))"""
+        by_aic, *by_lambda = run_r("quantreg", code, pd.concat(tables))
+        rows.append([tau, *(f"{error:.3f}" for error in (*ours, by_aic, min(by_lambda)))])
     return markdown_table(["tau", *METHODS, "rqss, lambda by AIC", "rqss, best lambda in hindsight"], rows)
 
 
