@@ -9,6 +9,7 @@ from scipy.stats import norm
 import qmixed as qm
 from benchmarks.additive_data import ONE_CURVE_FORMULA as FORMULA
 from benchmarks.additive_data import one_curve_sample
+from qmixed.inference.resampling import BootstrapOptions
 
 
 @pytest.mark.parametrize(("method", "design"), [("laplace", "80 x 10"), ("twostep", "300 rows")])
@@ -41,7 +42,8 @@ def test_predictions_and_tests_across_quantiles_agree_with_the_bootstrap():
 
 @pytest.mark.filterwarnings("ignore::qmixed.InferenceWarning")  # Five replicates are too few.
 def test_percentile_intervals_start_their_own_bootstrap(monkeypatch):
-    monkeypatch.setattr(qm.inference.resampling.BootstrapOptions.__init__, "__defaults__", (5, 52, None))
+    build = BootstrapOptions.__init__
+    monkeypatch.setattr(build, "__defaults__", (5, *build.__defaults__[1:]))
     data, options, _ = one_curve_sample("15 x 12", 0)
     res = qm.aqmm(FORMULA, data, **options)
     expected = res.with_inference("bootstrap").conf_int(method="percentile")
