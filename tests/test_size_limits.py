@@ -5,9 +5,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import sqrtm
 
 import qmixed as qm
 from qmixed.design import limits, linear
+from qmixed.inference.sandwich import correct_by_leverage
 from qmixed.solvers import least_squares
 from qmixed.solvers.grid import solver as grid_solver
 from tests.models import make_data
@@ -102,3 +104,16 @@ def test_a_fit_holds_a_wide_design_about_twice_and_blocks_change_no_number(fit, 
         tracemalloc.stop()
     assert peak < 2.5 * 8 * 6000 * 120
     np.testing.assert_allclose(found, whole, atol=1e-6)
+
+
+def test_the_series_for_many_parameters_gives_the_leverage_correction():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 2, 45)) * np.r_[5.0, np.ones(399)][:, None, None]
+    parts, scores = X.swapaxes(1, 2) @ X, rng.normal(size=(400, 45))
+    found, largest = correct_by_leverage(scores, parts.sum(axis=0), parts.__getitem__)
+    leverages = parts[:3] @ np.linalg.inv(parts.sum(axis=0))
+    expected = [
+        np.linalg.solve(sqrtm(np.eye(45) - H).real, s) for H, s in zip(leverages, scores, strict=False)
+    ]
+    np.testing.assert_allclose(found[:3], expected, atol=1e-7)
+    assert largest == pytest.approx(np.linalg.eigvals(leverages[0]).real.max())

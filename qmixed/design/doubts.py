@@ -197,6 +197,11 @@ def _is_far(code: float, share: float, others: FloatArray) -> bool:
 
 def missing_codes(values: FloatArray) -> dict[float, int]:
     """Count the values that are repeated far from all others, as -999 for a missing value is."""
+    low, high, some = values.min(), values.max(), values[:: len(values) // 1000 + 1]
+    inner = np.unique(some[(low < some) & (some < high)])
+    coded = any(_is_code(end) and not 0 < end < 10 for end in (low, high))
+    if len(inner) > 2 and high - low < _FAR_ANY * np.ptp(inner) and not coded:
+        return {}  # A few rows clear most columns.
     ends: dict[float, int] = {}
     for extreme in (np.min, np.max):
         for depth in range(4):

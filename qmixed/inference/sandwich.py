@@ -19,6 +19,9 @@ FEW_CLUSTERS = 30
 MOST_LEVERAGE = 0.95
 # Below this leverage the first term of the correction is right to 1e-5, and needs no eigenvalues.
 _SMALL_LEVERAGE = 0.005
+# With many parameters each cluster's eigenvalues cost far more than the series, whose first terms are right
+# to 1e-8 up to this leverage.
+_MANY_PARAMETERS, _MODEST_LEVERAGE, _SERIES_TERMS = 40, 0.25, 12
 _ENTRIES_PER_BLOCK = 500_000
 
 
@@ -64,16 +67,21 @@ def correct_by_leverage(
     whitener = np.linalg.inv(factor)
     whitened, largest = scores @ whitener.T, 0.0
     per_block = max(_ENTRIES_PER_BLOCK // max(p * p, 1), 1)
+    inverse = whitener.T @ whitener
+    light, n_terms = (_MODEST_LEVERAGE, _SERIES_TERMS) if p > _MANY_PARAMETERS else (_SMALL_LEVERAGE, 1)
     for first in range(0, m, per_block):
         clusters = slice(first, min(first + per_block, m))
         shares, block = parts(clusters), whitened[clusters]
-        heavy = shares.reshape(len(shares), -1) @ (whitener.T @ whitener).ravel() > _SMALL_LEVERAGE
+        heavy = shares.reshape(len(shares), -1) @ inverse.ravel() > light
         values, vectors = np.linalg.eigh(whitener @ shares[heavy] @ whitener.T)
         largest = max(largest, values.max(initial=0.0))
         along = np.einsum("gij,gi->gj", vectors, block[heavy]) / np.sqrt(
             1 - np.minimum(values, MOST_LEVERAGE)
         )
-        block += 0.5 * np.einsum("gij,gj->gi", shares, block @ whitener) @ whitener.T
+        term = block
+        for k in range(n_terms):
+            term = (k + 0.5) / (k + 1) * np.einsum("gij,gj->gi", shares, term @ whitener) @ whitener.T
+            block += term
         block[heavy] = np.einsum("gij,gj->gi", vectors, along)
     return whitened @ factor.T, largest
 

@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 # Rows times nodes in one kernel call: a few milliseconds, on arrays that stay in the cache.
 _BLOCK_WORK = 50_000
-# The products within groups copy their columns, so a wide design goes a few at a time.
-_COLUMNS_COPIED = 16
+# A run's rows of the design get copied, so those of a wide one are kept to this many cells.
+_BLOCK_CELLS = 2**20
 _SITE_TOLERANCE = 0.01
 
 
@@ -118,12 +118,11 @@ class GroupIntegrals:
     def scores(self, point: Point, level: int) -> FloatArray:
         """Return each group's unweighted share of that gradient, shape (m, p + q rank + 1)."""
         sample = self.sample
-        starts = range(0, sample.X.shape[1], _COLUMNS_COPIED)
 
         def by_group(run: _Run, block: _Integrals) -> FloatArray:
             by_residual = block.residual_slopes[:, None]
             pairs = [
-                *((sample.X[run.rows, k : k + _COLUMNS_COPIED], by_residual) for k in starts),
+                (sample.X[run.rows], by_residual),
                 (sample.Z[run.rows], block.loading_slopes),
                 (block.residuals[:, None], by_residual),
             ]
@@ -186,7 +185,8 @@ class GroupIntegrals:
             # With one effect, the lanes are filled by different groups.
             least = 2 * WIDTH * int(np.median(self._sizes)) if self.rank == 1 else 1
             runs = self._runs_by_nodes[nodes] = []
-            for first, stop in threads.group_blocks(offsets, max(_BLOCK_WORK // (nodes + 2), least)):
+            most = min(_BLOCK_WORK // (nodes + 2), _BLOCK_CELLS // self.sample.X.shape[1])
+            for first, stop in threads.group_blocks(offsets, max(most, least)):
                 by_size = np.argsort(-self._sizes[first:stop], kind="stable")
                 rows, largest = slice(offsets[first], offsets[stop]), int(self._sizes[first + by_size[0]])
                 runs.append(
