@@ -75,7 +75,9 @@ def test_a_thousand_columns_by_a_dot():
 
 def by_lqm(table):
     res = qm.lqm("y ~ C(k)", table, group="g", control={"loop_max_iter": 2})
-    return np.append(res.params, res.bse)
+    exact = res.model.fit(method="exact")
+    assert np.isfinite(exact.bse).all()
+    return np.concatenate([res.params, exact.params, exact.bse])
 
 
 def by_the_grid(table):

@@ -48,6 +48,7 @@ class LQMM(ShiftedModel):
     """
 
     title = "Linear quantile mixed model"
+    _design_copies = 3.0
     _results_class = LQMMResults
 
     random: str
