@@ -167,35 +167,40 @@ def laplace_study(n_samples: int) -> str:
     )
 
 
+def saem_trial(position: int, seed: int) -> np.ndarray:
+    """Fit a sample of a design. By coefficient: converged, error, standard error, covered, covered by opg."""
+    design = DESIGNS[position]
+    truth = np.array(design.truth)
+    fit = qm.nlqmm(
+        design.formula,
+        design.draw(np.random.default_rng([position, seed])),
+        group="g",
+        fixed=" + ".join(f"b{k + 1}" for k in range(len(truth))) + " ~ 1",
+        random=f"{design.random} ~ 1",
+        tau=design.tau,
+        method="saem",
+        seed=seed,
+        control={"verbose": False, "n_importance": 10},
+    )
+    limits = [each.conf_int().to_numpy() for each in (fit, fit.with_inference("opg"))]
+    covered = [(limit[:, 0] < truth) & (truth < limit[:, 1]) for limit in limits]
+    return np.array([np.full(len(truth), fit.converged), fit.params - truth, fit.bse, *covered])
+
+
 def saem_study(n_samples: int) -> str:
     """Measure the bias of each coefficient, and how often the 95% intervals hold it."""
     rows = []
     for position, design in enumerate(DESIGNS):
-        truth, misses, errors, covered, n_converged = np.array(design.truth), [], [], [], 0
-        for seed in range(n_samples):
-            fit = qm.nlqmm(
-                design.formula,
-                design.draw(np.random.default_rng([position, seed])),
-                group="g",
-                fixed=" + ".join(f"b{k + 1}" for k in range(len(truth))) + " ~ 1",
-                random=f"{design.random} ~ 1",
-                tau=design.tau,
-                method="saem",
-                seed=seed,
-                control={"verbose": False, "n_importance": 10},
-            )
-            limits = [each.conf_int().to_numpy() for each in (fit, fit.with_inference("opg"))]
-            covered.append([(limit[:, 0] < truth) & (truth < limit[:, 1]) for limit in limits])
-            misses.append(fit.params - truth)
-            errors.append(fit.bse)
-            n_converged += fit.converged
+        converged, misses, errors, *covered = np.stack([saem_trial(position, k) for k in range(n_samples)], 1)
         spread = np.std(misses, axis=0, ddof=1)
         figures = [
             np.mean(misses, axis=0) / spread,
             np.median(errors, axis=0) / spread,
-            *np.mean(covered, axis=0),
+            *np.mean(covered, axis=1),
         ]
-        rows.append([design.label, design.tau, f"{n_converged} of {n_samples}", *map(_cell, figures)])
+        rows.append(
+            [design.label, design.tau, f"{converged[:, 0].sum():.0f} of {n_samples}", *map(_cell, figures)]
+        )
     header = [
         "Design",
         "tau",
