@@ -55,6 +55,10 @@ class Rows:
         The bases of the smooths.
     covariates : dict of ndarray, shape (n,)
         What a curve reads, by its key.
+    levels : ndarray of int64, shape (n, k), or None
+        The level of each of several grouping factors.
+    censored : ndarray, shape (n,), or None
+        -1 where the response lies below the value given, 1 where it lies above, else 0.
     """
 
     X: FloatArray
@@ -64,6 +68,8 @@ class Rows:
     visits: NDArray | None = None
     splines: FloatArray | None = None
     covariates: dict[str, FloatArray] = field(default_factory=dict)
+    levels: IntArray | None = None
+    censored: FloatArray | None = None
 
     def take(self, rows: slice | BoolArray | IntArray) -> Rows:
         """Return the rows that a slice, a mask or positions select."""

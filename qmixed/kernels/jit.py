@@ -6,6 +6,7 @@ from typing import NoReturn, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from qmixed.kernels.cache import keep_on_disk, sources
 
@@ -61,3 +62,9 @@ def bare_kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """Like `kernel`, but sums may be reordered, so that loops over them vectorise."""
     return _compile(function, fastmath=_REORDER)
+
+
+def inlined(function: F) -> F:
+    """Mark a helper of kernels that allocates nothing. It becomes part of each caller, and has no wrapper."""
+    options = {"error_model": "numpy", "_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
+    return cast(F, register_jitable(**options)(function))

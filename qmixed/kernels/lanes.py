@@ -45,6 +45,8 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _LANES, _TILE = _Vector(WIDTH), _Vector(TILE)
+#: In annotations: lanes, which have the arithmetic of a number.
+Lanes = float
 _BY_SIZE = (types.float64, _LANES, _TILE)
 
 
@@ -227,3 +229,37 @@ def store(
         return context.get_dummy_value()
 
     return types.none(array, types.intp, vector), emit
+
+
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _address(context, builder, signature, values, context.get_data_type(signature.args[0].dtype))
+
+
+# Indexing allows for negative positions and for strides, and a long kernel then takes seconds more to compile.
+# These three take a flat position in a C-contiguous array, and no other kind of array.
+
+
+@intrinsic
+def peek(typing: Any, array: Any, position: Any) -> Any:
+    """Read one element."""
+
+    def emit(context: Any, builder: Any, *call: Any) -> Any:
+        return builder.load(_element(context, builder, *call))
+
+    return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
+
+
+def _writer(combine: Callable[..., Any]) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _element(context, builder, signature, values)
+        builder.store(combine(builder, builder.load(address), values[2]), address)
+        return context.get_dummy_value()
+
+    def typer(typing: Any, array: Any, position: Any, value: Any) -> Any:
+        return (types.none(array, types.intp, array.dtype), emit) if array.layout == "C" else None
+
+    return intrinsic(typer)
+
+
+poke = _writer(lambda builder, old, new: new)
+add_to = _writer(ir.IRBuilder.fadd)

@@ -68,6 +68,8 @@ STEPS: dict[int, list[Step]] = {
         Step("Rows", _name_row_columns),
         Step("Estimate", _name_extra),
         Step("Results LQMMResults NLQMMResults AQMMResults GLQMMResults", _give_estimator),
+        add("Design", factors=()),
+        add("Rows", levels=None, censored=None),
         add("LaplaceEstimator", cold_replicates=True),
         add("SAEMEstimator", first_release=True),
         add("Design", factors=(), day_columns=()),

@@ -36,10 +36,14 @@ class Term:
         return self.Z.shape[1]
 
     def is_nested_in(self, outer: Term) -> bool:
-        """Tell whether each level's rows share a level of `outer`."""
-        parents = np.zeros(self.n_levels, np.int64)
-        parents[self.codes] = outer.codes
-        return bool((parents[self.codes] == outer.codes).all())
+        return is_nested(self.codes, outer.codes)
+
+
+def is_nested(inner: IntArray, outer: IntArray) -> bool:
+    """Tell whether the rows of each `inner` level share an `outer` one."""
+    parents = np.zeros(inner.max() + 1, np.int64)
+    parents[inner] = outer
+    return bool((parents[inner] == outer).all())
 
 
 def elimination_order(terms: Sequence[Term]) -> tuple[list[int], list[int]]:

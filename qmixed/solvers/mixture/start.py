@@ -1,0 +1,91 @@
+"""A normal mixed model that outliers cannot drag, and the mixture's start from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmixed.exceptions import EstimationError
+from qmixed.laplace import weighted_quantile
+from qmixed.records import FloatArray
+from qmixed.solvers.mixture.penalty import TAIL_LOG_ODDS
+from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
+from qmixed.solvers.normal.model import NormalFit, NormalModel
+
+# In interquartile ranges: where the first fit cuts off the response.
+_FIRST_CUT = 10.0
+#: In robust standard deviations: a residual beyond this counts as if it lay there.
+OUTLYING = 4.0
+_FAR_OUTLYING = 8.0
+_MAX_ROUNDS = 25
+# In units of deviance; the fit is only a start.
+_LOOSE = 0.05
+
+
+@dataclass(frozen=True)
+class RobustFit:
+    """A weighted `fit` to the `response` with its outliers drawn in; the errors' robust standard deviation."""
+
+    fit: NormalFit
+    response: FloatArray
+    precisions: FloatArray
+    residuals: FloatArray
+    scale: float
+
+
+def robust_scale(residuals: FloatArray, weights: FloatArray) -> float:
+    """Return the standard deviation that the median absolute residual implies, unless half are about zero."""
+    middle, high = (
+        np.quantile(np.abs(residuals), [0.5, 0.8], weights=weights, method="inverted_cdf")
+        if (weights != 1).any()
+        else np.quantile(np.abs(residuals), [0.5, 0.8], method="inverted_cdf")
+    )
+    return float(max(middle / 0.6745, 0.3 * high))
+
+
+def fit_robustly(
+    model: NormalModel, y: FloatArray, weights: FloatArray, least_scale: float, start: Sequence[FloatArray]
+) -> RobustFit:
+    """Fit by REML, and again with less weight on the rows that lie far out, until that changes little."""
+    low, middle, high = (weighted_quantile(y, weights, level) for level in (0.25, 0.5, 0.75))
+    reach = _FIRST_CUT * ((high - low) or np.median(np.abs(y - middle)[y != middle]))
+    response, precisions = y.clip(low - reach, high + reach), np.ones(len(y))
+    fit = model.fit(response, tolerance=_LOOSE)
+    if start:
+        other = model.fit(response, start=(start, fit.error_variance), tolerance=_LOOSE)
+        fit = other if other.llf > fit.llf + 2 * _LOOSE else fit
+    for _ in range(_MAX_ROUNDS):
+        fitted = response - fit.residuals
+        # The effects take up part of each error; the fit's own error variance says how much.
+        kept = np.average(precisions * fit.residuals**2, weights=weights) / fit.error_variance
+        scale = robust_scale(y - fitted, weights) / np.sqrt(max(kept, 1e-3))
+        if not max(scale, 1e-3 * np.sqrt(fit.error_variance)) > 1e-7 * reach / _FIRST_CUT * 1e-3:
+            raise EstimationError(
+                "The terms and the random effects fit the response exactly, which leaves no quantiles. Check "
+                "that it varies within groups."
+            )
+        scale = max(scale, least_scale, 1e-3 * np.sqrt(fit.error_variance))
+        residuals = np.clip(y - fitted, -100 * scale, 100 * scale)
+        wanted = 1 / np.maximum(np.abs(residuals) / (OUTLYING * scale), 1) ** 2
+        if (
+            np.average(np.abs(wanted * residuals**2 - precisions * fit.residuals**2), weights=weights)
+            < 0.2 * scale**2
+        ):
+            break
+        response, precisions = fitted + residuals, wanted
+        fit = model.with_precisions(precisions).fit(response, start=(fit.covs, scale**2), tolerance=_LOOSE)
+    return RobustFit(fit, response, precisions, residuals / scale, scale)
+
+
+def starting_point(problem: Problem, residuals: FloatArray, root: FloatArray) -> FloatArray:
+    """Return a symmetric mixture near the standard normal, with a tail that fits the far `residuals`."""
+    layout = problem.layout
+    theta = np.zeros(layout.size)
+    theta[layout.shifts][:: problem.n_shaping] = np.linspace(-0.6, 0.6, N_COMPONENTS)
+    theta[layout.log_widths][:: problem.n_shaping] = -0.1
+    far = np.average(np.abs(residuals) > _FAR_OUTLYING, weights=problem.row_weights)
+    theta[layout.log_weights] = min(-np.log(N_COMPONENTS * far + 1e-9), TAIL_LOG_ODDS)
+    theta[layout.roots] = root[layout.free]
+    return theta
