@@ -48,3 +48,51 @@ def simulate(errors: str, n_groups: int, size: int, index: int = 0) -> pd.DataFr
     a, b, c = ERRORS[errors](rng.uniform(size=len(g)))
     y = 1 + x + z + rng.normal(0, 2, n_groups)[g] + a + b * x + c * z
     return pd.DataFrame({"y": y, "x": x, "z": z, "g": g})
+
+
+def _serial(rng: np.random.Generator, shape: tuple[int, int]) -> FloatArray:
+    lags = np.abs(np.subtract.outer(*[np.arange(shape[1])] * 2))
+    return rng.normal(size=shape) @ np.linalg.cholesky(0.5**lags).T
+
+
+#: Errors that the model does not assume, drawn for groups by rows, before they are scaled by ``1 + x / 2``.
+DEPARTURES: dict[str, Callable[[np.random.Generator, tuple[int, int]], FloatArray]] = {
+    "Skewed effects": lambda rng, shape: rng.normal(size=shape),
+    "A spread that differs between groups": lambda rng, shape: rng.normal(size=shape) * rng.lognormal(0, 0.4, (shape[0], 1)),
+    "2% of errors 30 times as large": lambda rng, shape: rng.normal(size=shape) * np.where(rng.uniform(size=shape) < 0.02, 30, 1),
+    "Log-normal errors": lambda rng, shape: rng.lognormal(size=shape),
+    "t errors, 2 degrees of freedom": lambda rng, shape: rng.standard_t(2, shape),
+    "Cauchy errors": lambda rng, shape: rng.standard_cauchy(shape),
+    "Serial correlation of 0.5": _serial,
+}
+
+
+def departure(name: str, n_groups: int, index: int, slope_sd: float = 0.0, n_noise: int = 0) -> pd.DataFrame:
+    """Draw groups of four rows, perhaps with a random slope of x and with further covariates w0, w1, ..."""
+    rng, g = generator(name, n_groups, index), np.repeat(np.arange(n_groups), 4)
+    x, z = rng.uniform(0, 2, len(g)), rng.permutation(np.arange(n_groups) % 2)[g]
+    effects = 2 * (rng.exponential(size=n_groups) - 1 if name == "Skewed effects" else rng.normal(size=n_groups))
+    y = 1 + x + z + effects[g] + DEPARTURES[name](rng, (n_groups, 4)).ravel() * (1 + x / 2)
+    y += rng.normal(0, slope_sd, n_groups)[g] * x
+    others = {f"w{k}": rng.normal(size=len(g)) for k in range(n_noise)}
+    return pd.DataFrame({"y": y + 0.3 * sum(others.values()), "x": x, "z": z, "g": g, **others})
+
+
+def departure_slope(name: str, tau: float) -> float:
+    """Return the true slope of x, from two million draws of the errors."""
+    return 1 + float(np.quantile(DEPARTURES[name](generator(name), (500_000, 4)), tau)) / 2
+
+
+def two_factors(errors: str, n_groups: int, n_outer: int, crossed: bool, index: int = 0) -> pd.DataFrame:
+    """Add a factor h with var(v) = 1, and its covariate w, to groups of three rows that are nested in it or not."""
+    data, rng = simulate(errors, n_groups, 3, index), generator(n_groups, n_outer, crossed, index)
+    h = rng.permutation(np.arange(len(data)) % n_outer) if crossed else data.g % n_outer
+    w = rng.permutation(np.linspace(-1, 1, n_outer))[h]
+    return data.assign(h=h, w=w, y=data.y + w + rng.normal(size=n_outer)[h])
+
+
+def censor(data: pd.DataFrame, index: int, side: int = -1) -> pd.DataFrame:
+    """Censor about 30% of y on one side, at limits that vary by row; the column c gives the side."""
+    limits = np.quantile(data.y, 0.5 + 0.2 * side) + generator("limits", index).choice([-0.3, 0.3], len(data))
+    beyond = side * (data.y - limits) > 0
+    return data.assign(y=np.where(beyond, limits, data.y), c=side * beyond)

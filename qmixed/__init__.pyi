@@ -7,6 +7,7 @@ from .api import lqm_counts as lqm_counts
 from .api import lqmm as lqmm
 from .api import nlqmm as nlqmm
 from .api import nlrq as nlrq
+from .api import qmer as qmer
 from .distribution import asymmetric_laplace as asymmetric_laplace
 from .exceptions import ApproximationWarning as ApproximationWarning
 from .exceptions import BoundaryWarning as BoundaryWarning
@@ -26,6 +27,7 @@ from .models.lqm_counts import LQMCounts as LQMCounts
 from .models.lqmm import LQMM as LQMM
 from .models.nlqmm import NLQMM as NLQMM
 from .models.nlrq import NLRQ as NLRQ
+from .models.qmer import QMER as QMER
 from .results.aqmm import AQMMProcess as AQMMProcess
 from .results.aqmm import AQMMResults as AQMMResults
 from .results.bootstrap import Bootstrap as Bootstrap
@@ -35,12 +37,16 @@ from .results.glqmm import GLQMMResults as GLQMMResults
 from .results.lqmm import LQMMResults as LQMMResults
 from .results.nlqmm import NLQMMProcess as NLQMMProcess
 from .results.nlqmm import NLQMMResults as NLQMMResults
+from .results.predictive import PredictiveDistribution as PredictiveDistribution
 from .results.process import QuantileProcess as QuantileProcess
+from .results.qmer import QMERProcess as QMERProcess
+from .results.qmer import QMERResults as QMERResults
 from .results.summary import Summary as Summary
 from .solvers.additive.control import AQMMControl as AQMMControl
 from .solvers.exact.solver import ExactControl as ExactControl
 from .solvers.grid.control import LQMMControl as LQMMControl
 from .solvers.independent.search import LQMControl as LQMControl
+from .solvers.mixture.control import QMERControl as QMERControl
 from .solvers.nonlinear.control import LaplaceControl as LaplaceControl
 from .solvers.nonlinear.control import NLRQControl as NLRQControl
 from .solvers.nonlinear.control import SAEMControl as SAEMControl

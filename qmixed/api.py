@@ -21,6 +21,7 @@ from qmixed.signatures import (
     LQMOptions,
     NLQMMOptions,
     NLRQOptions,
+    QMEROptions,
     Quantiles,
 )
 
@@ -31,10 +32,87 @@ if TYPE_CHECKING:
     from qmixed.results.lqmm import LQMMResults
     from qmixed.results.nlqmm import NLQMMProcess, NLQMMResults
     from qmixed.results.process import QuantileProcess
+    from qmixed.results.qmer import QMERProcess, QMERResults
 
-_MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm")
+_MODEL_MODULES = ("lqmm", "lqm", "lqm_counts", "nlqmm", "nlrq", "aqmm", "glqmm", "qmer")
 
 # fmt: off
+
+
+@overload
+def qmer(
+    formula: str, data: object = None, *, tau: float = 0.5, **options: Unpack[QMEROptions]
+) -> QMERResults: ...
+@overload
+def qmer(
+    formula: str, data: object = None, *, tau: Quantiles, **options: Unpack[QMEROptions]
+) -> QMERProcess: ...
+@check_keywords
+def qmer(
+    formula: str, data: object = None, *, tau: float | Quantiles = 0.5, spread: str | None = None,
+    transform: str | float | None = None, censored: object = None, weights: object = None,
+    subset: object = None, missing: str = "drop", start: object = None, control: object = None,
+) -> QMERResults | QMERProcess:
+    """Fit a quantile mixed model, with every quantile from one fit. This is the model for a new analysis.
+
+    Given its groups' random effects u, which are normal, the tau-quantile of the response is
+    ``x'beta(tau) + z'u``. A coefficient is the change in that quantile per unit of its covariate, within a
+    group. The errors may have any shape, which may change with the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        As in lme4: ``"y ~ x + (1 + x | g)"`` has correlated effects and ``(1 + x || g)`` independent ones;
+        ``(1 | site/subject)`` is nested and ``(1 | a) + (1 | b)`` crossed. Without a bar the rows are
+        independent. It is evaluated as Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
+    spread : str, optional
+        The terms whose coefficients may change across quantiles, as in ``"~time"``; by default all.
+        ``"~1"`` gives parallel curves.
+    transform : {"log", "boxcox"} or float, optional
+        Fit the logarithm of the response, or its Box-Cox transform with the power estimated or given. The
+        coefficients are on that scale; predictions, residuals and the likelihood are on the response's own.
+    censored : str or array, optional
+        For each row "left", "none" or "right", or -1, 0 or 1. A censored row's response is its limit.
+    weights : str or array, optional
+        A weight per group, repeated on its rows; for nested factors, per outermost group.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : results or dict, optional
+        An earlier fit, or ``{"cov_re": ...}``, whose variances are tried as a start besides the usual one.
+    control : dict or QMERControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    QMERResults or QMERProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("sleepstudy")
+    >>> fits = qm.qmer("Reaction ~ Days + (Days | Subject)", df, tau=[0.1, 0.5, 0.9])
+    >>> round(float(fits[0.5].params["Days"]))
+    11
+
+    References
+    ----------
+    Arellano, M. and Bonhomme, S. (2016). Nonlinear panel data estimation via quantile regressions.
+    Econometrics Journal 19, C61-C94.
+    """
+    from qmixed.models.qmer import QMER
+
+    model = QMER.from_formula(
+        formula, data, spread=spread, transform=transform, censored=censored, weights=weights, subset=subset,
+        missing=missing,
+    )
+    return model.fit(tau, start=start, control=control)
 
 
 @overload

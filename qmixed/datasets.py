@@ -20,6 +20,12 @@ _DESCRIPTIONS = {
     "Boeckmann, Sheiner and Beal (1994), NONMEM Users Guide, Part V; from the R package datasets.",
     "epil": "Seizure counts of 59 patients in four two-week periods of a trial of progabide. "
     "Thall and Vail (1990), Biometrics 46, 657-671; from the R package MASS.",
+    "pbcseq": "Laboratory values at the visits of 312 patients in a Mayo Clinic trial in primary biliary "
+    "cirrhosis. Murtaugh et al. (1994), Hepatology 20, 126-134; from the R package survival.",
+    "egsingle": "Yearly mathematics scores of 1,721 children nested in 60 schools, from the US Sustaining "
+    "Effects Study. Bryk, Raudenbush and Congdon (1996), HLM; from the R package mlmRev.",
+    "penicillin": "Diameter (mm) of the zone of inhibition for 6 samples of penicillin crossed with 24 plates. "
+    "Davies and Goldsmith (1972), Statistical Methods in Research and Production; from the R package lme4.",
 }
 
 

@@ -80,3 +80,12 @@ class GLQMMOptions(DataOptions, FitOptions, total=False):
     offset: object
     correlation: str
     density_weights: bool
+
+
+class QMEROptions(FitOptions, total=False):
+    spread: str | None
+    transform: str | float | None
+    censored: object
+    weights: object
+    subset: object
+    missing: str

@@ -46,14 +46,18 @@ class Case:
     #: Whether the estimate is an optimum, which does not depend on the path of a search or on random numbers.
     optimum: bool = True
 
+    @property
+    def has_bars(self):
+        return "|" in self.formula
+
     def data(self, **shape):
-        return make_data(counts=self.counts, slopes=self.options.get("random") == "~t", **shape)
+        return make_data(counts=self.counts, slopes=self.name.endswith("slope"), **shape)
 
     def arguments(self, terms="x + f", y="y", **options):
         defaults = dict(self.options)
         if "fixed" in defaults:
             defaults["fixed"] = [part.format(terms=terms) for part in defaults["fixed"]]
-        grouping = {"group": "g"} if self.mixed else {}
+        grouping = {"group": "g"} if self.mixed and not self.has_bars else {}
         return {"formula": self.formula.format(y=y, terms=terms), **grouping, **defaults, **options}
 
     def call(self, **arguments):
@@ -97,6 +101,8 @@ MODELS = [
     Case("aqmm-twostep", "aqmm", SMOOTH, {"method": "twostep"}),
     Case("lqmm-slope", "lqmm", options={"method": "exact", "random": "~t", "covariance": "pdSymm"}),
     Case("glqmm", "glqmm", options={"time": "visit"}, counts=True),
+    Case("qmer", "qmer", "{y} ~ {terms} + (1 | g)"),
+    Case("qmer-slope", "qmer", "{y} ~ {terms} + (1 + t | g)"),
 ]
 
 
@@ -110,7 +116,7 @@ def over(condition=lambda case: True):
 every_model = over()
 mixed_models = over(lambda case: case.mixed)
 # One method per model, for what happens before any solver runs.
-each_function = over(lambda case: case.name not in ("lqmm-exact", "lqmm-slope", "nlqmm-saem", "aqmm-twostep"))
+each_function = over(lambda case: case.name not in ("lqmm-exact", "lqmm-slope", "nlqmm-saem", "aqmm-twostep", "qmer-slope"))
 
 
 def assert_same_fit(res, expected, rtol=1e-6):

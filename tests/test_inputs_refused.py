@@ -89,6 +89,8 @@ def test_bad_input_names_its_cause(case, name):
     ],
 )
 def test_bad_groups(case, options, message):
+    if "group" in options and case.has_bars:
+        message = r"as in \"y ~ x \+ \(1 \+ x \| g\)"
     if options.get("group", "") is None and case.name.startswith("aqmm"):
         options = options | {"random": "~x"}  # With no random term it fits independent rows.
     with pytest.raises(qm.InputError, match=message):
@@ -109,8 +111,9 @@ def test_unknown_keyword_is_an_error(case):
         case.fit(verbose=True)
     with pytest.raises(TypeError, match="Did you mean 'control'"):
         case.clean().model.fit(contorl={})
-    with pytest.raises(TypeError, match="groups is another name for group"):
-        case.fit(group="g", groups="g")
+    if not case.has_bars:
+        with pytest.raises(TypeError, match="groups is another name for group"):
+            case.fit(group="g", groups="g")
 
 
 @each_function
@@ -144,7 +147,7 @@ def test_labels_that_differ_by_case_or_spaces(case, column):
         data.visit[:12] > 3, data.loc[:11, column].str.upper() + " "
     )
     with pytest.warns(qm.DataWarning, match="differ only by case"):
-        res = case.fit(data, group="g")
+        res = case.fit(data, **({} if case.has_bars else {"group": "g"}))
     assert "differ only by case" in " ".join(repr(res).split())
 
 

@@ -18,6 +18,9 @@ SOURCES = {
     "indometh": "datasets::Indometh",
     "soybean": "nlme::Soybean",
     "theoph": "datasets::Theoph",
+    "pbcseq": "survival::pbcseq",
+    "egsingle": "mlmRev::egsingle",
+    "penicillin": "lme4::Penicillin",
     "epil": "MASS::epil",
 }
 

@@ -66,7 +66,9 @@ class Draft:
     def _content_keys(self, rows: Rows) -> FloatArray:
         # Each part is scaled by its largest size, so that the order does not depend on the units.
         parts = [self.y, *rows.X.T, *rows.Z.T, *([] if self.weights is None else [self.weights])]
-        parts += [part for part in (rows.offset, rows.visits, *rows.covariates.values()) if part is not None]
+        optional = rows.offset, rows.visits, *rows.covariates.values(), rows.censored
+        parts += [part for part in optional if part is not None]
+        parts += [] if rows.levels is None else list(rows.levels.T)
         keys = np.zeros(len(self.y))
         for position, part in enumerate(parts):
             low, high = part.min(), part.max()
@@ -230,8 +232,9 @@ def build_design(
     if grouped_by:
         only, group_codes = encode_factor(grouped_by, levels)
         labels = only.labels
-        if weight_column is not None and keep is not None and not row_weights:
-            _check_zero_weights(role_columns[roles["group"]], labels, weight_column, chosen)
+    if len(levels) == 1 and weight_column is not None and keep is not None and not row_weights:
+        ((name, (_, own)),) = levels.items()
+        _check_zero_weights(role_columns[name], own, weight_column, chosen)
 
     linear = {
         key: plan_columns(

@@ -133,6 +133,10 @@ class Design:
         named = [code for key, code in self.expressions.items() if key not in skip]
         return list(dict.fromkeys([*(code for design in formulas for code in design.codes), *named]))
 
+    def read_table(self, newdata: object, skip: Iterable[str] = ()) -> col.Table:
+        """Read new data in any of the forms that prediction takes."""
+        return col.Table(_as_table(newdata, self.covariates(0, skip)), "newdata")
+
     def evaluate(
         self,
         newdata: object,
@@ -147,7 +151,7 @@ class Design:
         At level 0 the matrices of random terms are zero, and neither their columns nor the group are read.
         So it is with a formula that is skipped. Of the design's `factors`, only those named are read.
         """
-        table = col.Table(_as_table(newdata, self.covariates(0, skip)), "newdata")
+        table = self.read_table(newdata, skip)
         codes = self._codes(level, skip) + [self.response] * response
         names = dict.fromkeys(name for code in codes for name in self.variables[code].sources.values())
         if "offset" in self.expressions and "offset" not in skip:

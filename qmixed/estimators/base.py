@@ -10,11 +10,21 @@ from qmixed import laplace
 from qmixed.estimators import calibration, checks, small_samples, spread, ties
 from qmixed.estimators.calibration import FittedRows
 from qmixed.estimators.model import Facts, Model
-from qmixed.exceptions import UnavailableError
+from qmixed.exceptions import UnavailableError, check_choice
 from qmixed.inference.parallel import THREADED_ROWS, leaves_process, run_tasks
 from qmixed.inference.resampling import BootstrapOptions, Refitter, SeparateRefitter, resample
 from qmixed.inference.uncertainty import Linearised, Resampled, Uncertainty, influence_products
-from qmixed.records import AnalyticCovariance, Effects, Estimate, FloatArray, IntArray, Note, Sample, Solver
+from qmixed.records import (
+    AnalyticCovariance,
+    BoolArray,
+    Effects,
+    Estimate,
+    FloatArray,
+    IntArray,
+    Note,
+    Sample,
+    Solver,
+)
 from qmixed.solvers.normal.one_factor import best_linear_predictor
 
 
@@ -169,6 +179,14 @@ class Estimator(ABC):
     def bootstraps_on_demand(self) -> bool:
         """Whether percentile intervals, and those of variances, bootstrap if the errors did not."""
         return False
+
+    def check_cov_type(self, cov_type: str) -> None:
+        """Refuse a kind of standard error that the fit does not have."""
+        check_choice("cov_type", cov_type, self.cov_types)
+
+    def can_change(self, contrasts: FloatArray) -> BoolArray:
+        """Tell which combinations of the coefficients, one a row, may differ between quantiles."""
+        return np.ones(len(contrasts), bool)
 
     def covariances(self, cov_type: str, estimates: Sequence[Estimate]) -> list[AnalyticCovariance]:
         """Compute a `cov_type` that does not resample."""

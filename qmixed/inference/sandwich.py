@@ -55,14 +55,14 @@ def correct_by_leverage(
 
     Parameters
     ----------
-    scores : ndarray, shape (m, p)
+    scores : ndarray, shape (..., m, p)
     information : ndarray, shape (p, p)
         Positive definite; the sum of the parts.
     parts : callable
         Returns the weighted information of a slice of the clusters, shape (g, p, p). It is called block by
         block, so that memory does not grow with m.
     """
-    m, p = scores.shape
+    m, p = scores.shape[-2:]
     factor = np.linalg.cholesky(information)
     whitener = np.linalg.inv(factor)
     whitened, largest = scores @ whitener.T, 0.0
@@ -71,18 +71,18 @@ def correct_by_leverage(
     light, n_terms = (_MODEST_LEVERAGE, _SERIES_TERMS) if p > _MANY_PARAMETERS else (_SMALL_LEVERAGE, 1)
     for first in range(0, m, per_block):
         clusters = slice(first, min(first + per_block, m))
-        shares, block = parts(clusters), whitened[clusters]
+        shares, block = parts(clusters), whitened[..., clusters, :]
         heavy = shares.reshape(len(shares), -1) @ inverse.ravel() > light
         values, vectors = np.linalg.eigh(whitener @ shares[heavy] @ whitener.T)
         largest = max(largest, values.max(initial=0.0))
-        along = np.einsum("gij,gi->gj", vectors, block[heavy]) / np.sqrt(
+        along = np.einsum("gij,...gi->...gj", vectors, block[..., heavy, :]) / np.sqrt(
             1 - np.minimum(values, MOST_LEVERAGE)
         )
         term = block
         for k in range(n_terms):
-            term = (k + 0.5) / (k + 1) * np.einsum("gij,gj->gi", shares, term @ whitener) @ whitener.T
+            term = (k + 0.5) / (k + 1) * np.einsum("gij,...gj->...gi", shares, term @ whitener) @ whitener.T
             block += term
-        block[heavy] = np.einsum("gij,gj->gi", vectors, along)
+        block[..., heavy, :] = np.einsum("gij,...gj->...gi", vectors, along)
     return whitened @ factor.T, largest
 
 

@@ -13,7 +13,7 @@ from qmixed.design.columns import encode_levels, listing
 from qmixed.design.frame import Design
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.wald import critical_value
-from qmixed.records import FloatArray, IntArray
+from qmixed.records import BoolArray, FloatArray, IntArray
 from qmixed.results import margins, prediction
 from qmixed.results.figures import (
     LITERAL,
@@ -73,14 +73,14 @@ def _default_covariate(design: Design, codes: IntArray) -> Hashable:
     return (varying or numeric or names)[0]
 
 
-def _data(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, IntArray]:
+def read_abscissa(fit: QuantileFit, x: Hashable | None) -> tuple[_Abscissa, FloatArray, IntArray]:
     """Return the abscissa, the response and the group codes, in the caller's order."""
     design, sample = fit.model.design, fit.model.sample
     codes = design.unsort(sample.group_codes)
     return _Abscissa(design, x, codes), fit.model.endog, codes
 
 
-def _scatter(axis: Axes, x: FloatArray, y: FloatArray) -> None:
+def scatter(axis: Axes, x: FloatArray, y: FloatArray) -> None:
     shown = (
         slice(None) if len(y) <= _MAX_POINTS else np.random.default_rng(0).choice(len(y), _MAX_POINTS, False)
     )
@@ -133,44 +133,60 @@ def coefficients(
     return figure
 
 
-def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Panels) -> Figure:
+def curves_over_data(
+    fits: Sequence[QuantileFit],
+    x: Hashable | None,
+    by: Hashable | None,
+    ax: Panels,
+    curves: Callable[[Hashable, Sequence[object], BoolArray, object], Sequence[FloatArray]],
+    legend: str,
+    remark: Callable[[list[str]], str],
+) -> Figure:
+    """Draw a panel for each level of `by`, with the data and a line for each quantile.
+
+    `curves` takes the name of x, its values, the panel's rows and its level, and gives the lines from the
+    lowest. `remark` makes the caption from the names of the other covariates.
+    """
     design = fits[0].model.design
-    abscissa, y, _ = _data(fits[0], x)
+    abscissa, y, _ = read_abscissa(fits[0], x)
     codes, levels = (np.zeros(len(y)), [None]) if by is None else encode_levels(design.column(by))
     figure, axes = panels(len(levels), ax, (3.8, 3.6), share=True)
     for code, (axis, level) in enumerate(zip(axes, levels, strict=True)):
         positions = abscissa.positions[codes == code]
-        _scatter(axis, positions, y[codes == code])
+        scatter(axis, positions, y[codes == code])
         line = (
             np.linspace(positions.min(), positions.max(), 120)
             if abscissa.levels is None
             else np.arange(len(abscissa.levels))
         )
-        at = ({} if by is None else {by: level}) | {abscissa.name: abscissa.levels or line}
-        curve = margins.adjusted(fits[0], at)[1]
-        for position, fit in enumerate(_ascending(fits)):
-            values = fit.to_response(curve(fit.estimate))
-            axis.plot(
-                line,
-                values,
-                marker="" if abscissa.levels is None else "o",
-                **quantile_style(position, fit.tau),
-            )
+        found = curves(abscissa.name, abscissa.levels or line.tolist(), codes == code, level)
+        for position, (fit, values) in enumerate(zip(_ascending(fits), found, strict=True)):
+            marker = "" if abscissa.levels is None else "o"
+            axis.plot(line, values, marker=marker, **quantile_style(position, fit.tau))
         label_axes(axis, title=None if by is None else f"{by} = {level}")
     abscissa.mark_levels(axes)
     label_panels(axes, abscissa.name, design.response_name)
-    mixed = bool(fits[0].model.random_terms)
-    quantile_legend(figure, axes, ax is None, _legend_title(fits[0], 0))
-    held = [str(name) for name in design.covariates(0) if name not in (abscissa.name, by)]
-    clauses = ["for a typical group, whose random effects are zero"] * mixed
-    clauses += [f"averaged over, or at the mean of, {listing(held)}"] * bool(held)
-    if clauses and ax is None:
-        caption(
-            figure,
-            f"The lines are {', and '.join(clauses)}. The points are not adjusted in this way, so "
-            "more of them lie outside the lines than the quantiles suggest.",
-        )
+    quantile_legend(figure, axes, ax is None, legend)
+    text = remark([str(name) for name in design.covariates(0) if name not in (abscissa.name, by)])
+    if text and ax is None:
+        caption(figure, text)
     return figure
+
+
+def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Panels) -> Figure:
+    def curves(name: Hashable, values: Sequence[object], rows: BoolArray, level: object) -> list[FloatArray]:
+        curve = margins.adjusted(fits[0], ({} if by is None else {by: level}) | {name: values})[1]
+        return [fit.to_response(curve(fit.estimate)) for fit in _ascending(fits)]
+
+    def remark(held: list[str]) -> str:
+        clauses = ["for a typical group, whose random effects are zero"] * bool(fits[0].model.random_terms)
+        clauses += [f"averaged over, or at the mean of, {listing(held)}"] * bool(held)
+        return bool(clauses) * (
+            f"The lines are {', and '.join(clauses)}. The points are not adjusted in this way, so "
+            "more of them lie outside the lines than the quantiles suggest."
+        )
+
+    return curves_over_data(fits, x, by, ax, curves, _legend_title(fits[0], 0), remark)
 
 
 def group_panels(
@@ -183,7 +199,7 @@ def group_panels(
     design = fits[0].model.design
     if design.group_name is None:
         raise InputError("The model was fitted without a group; use plot_centiles.")
-    abscissa, y, codes = _data(fits[0], x)
+    abscissa, y, codes = read_abscissa(fits[0], x)
     chosen = np.arange(min(len(design.group_labels), _DEFAULT_PANELS))
     if groups is not None:
         wanted = pd.Series(groups)
@@ -198,7 +214,7 @@ def group_panels(
     for axis, code in zip(axes, chosen, strict=True):
         rows = np.flatnonzero(codes == code)
         rows = rows[np.argsort(abscissa.positions[rows], kind="stable")]
-        _scatter(axis, abscissa.positions[rows], y[rows])
+        scatter(axis, abscissa.positions[rows], y[rows])
         for position, (tau, values) in enumerate(predicted):
             axis.plot(
                 abscissa.positions[rows],
@@ -252,7 +268,7 @@ def share_below(
     fits: Sequence[QuantileFit], x: Hashable | None, level: prediction.Level, bins: int, ax: Panels
 ) -> Figure:
     check_count("bins", bins)
-    abscissa = _data(fits[0], x)[0]
+    abscissa = read_abscissa(fits[0], x)[0]
     positions = abscissa.positions
     distinct = abscissa.levels is not None or len(np.unique(positions)) <= bins
     cells = positions if distinct else pd.qcut(positions, bins, labels=False, duplicates="drop")

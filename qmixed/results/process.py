@@ -225,6 +225,12 @@ class QuantileProcess(Reportable, Mapping[float, R]):
             for term in terms:
                 check_choice("terms", term, spans)
             slopes = np.eye(len(names))[sorted({column for term in terms for column in range(*spans[term])})]
+        changing = self._fits[0].estimator.can_change(slopes)
+        if len(slopes) and not changing.any():
+            raise InputError(
+                "spread= holds these slopes equal at all quantiles, so there is nothing to test."
+            )
+        slopes = slopes[changing]
         if len(self) < 2 or not len(slopes):
             raise InputError("A test of equal slopes needs at least two quantiles and one slope.")
         params = np.concatenate([fit.estimate.params for fit in self._fits])

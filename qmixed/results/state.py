@@ -33,8 +33,7 @@ class InferenceChoice:
     options: BootstrapOptions | None
 
     @classmethod
-    def of(cls, cov_type: str, options: Mapping[str, object], allowed: Sequence[str]) -> InferenceChoice:
-        check_choice("cov_type", cov_type, allowed)
+    def of(cls, cov_type: str, options: Mapping[str, object]) -> InferenceChoice:
         if cov_type in _OPTIONS:
             given = {name: value for name, value in options.items() if name != "seed" or value is not None}
             return cls(cov_type, read_control(_OPTIONS[cov_type], given))
@@ -63,7 +62,7 @@ class QuantileFit:
     @classmethod
     def of(cls, estimator: Estimator, estimate: Estimate) -> QuantileFit:
         """Check the estimate, and choose the default standard errors."""
-        choice = InferenceChoice.of(estimator.cov_types[0], {}, estimator.cov_types)
+        choice = InferenceChoice.of(estimator.cov_types[0], {})
         return cls(estimator, estimate, tuple(estimator.notes(estimate)), choice)
 
     def __getstate__(self) -> dict[str, object]:
@@ -105,7 +104,8 @@ class QuantileFit:
 
     def choosing(self, cov_type: str, options: Mapping[str, object]) -> QuantileFit:
         """Return the same fit with another choice of standard errors."""
-        choice = InferenceChoice.of(cov_type, options, self.estimator.cov_types)
+        self.estimator.check_cov_type(cov_type)
+        choice = InferenceChoice.of(cov_type, options)
         return replace(
             self, choice=choice, computed=self.computed if choice.same_numbers(self.choice) else None
         )

@@ -1,0 +1,146 @@
+"""Where the model of `qmer` does not suit the data, and what to do then."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from qmixed.estimators.model import Model
+from qmixed.records import Estimate, FloatArray, Note
+from qmixed.solvers.mixture.boxcox import LARGEST_POWER
+from qmixed.solvers.mixture.data import transformed
+from qmixed.solvers.mixture.forecast import left_out
+from qmixed.solvers.mixture.solution import Solution
+
+# The rows on which the spread is compared with the level: enough to see the growth that matters.
+_CHECKED_ROWS = 600
+# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned of.
+_GROWTH, _CLEAR = 0.15, 3.3
+# The effective number of distinct responses, one over the chance that two rows tie, below which it is too few.
+_FEW_VALUES = 6.5
+_POINT_MASS = 0.15
+_FEW_ROWS_BEYOND = 5
+_MOSTLY_CENSORED = 0.45
+
+
+def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[Note]:
+    """Return what concerns every quantile."""
+    notes = _few_values_notes(solution, model) or _growing_spread_notes(solution, power_estimated)
+    fit, n_outliers = solution.fit, solution.mixture.shares[-1] * len(solution.data.y)
+    if power_estimated and abs(fit.units.power or 0) == LARGEST_POWER:
+        message = "The Box-Cox power is at the end of its range, so the data say little of it. Fit without a transform."
+        notes.append(Note(message, "BoundaryWarning"))
+    if len(solution.data.terms) == 1 and fit.normal is not None:
+        notes.append(
+            Note(
+                "The variances of the random effects are held near those of a robust REML fit, as the likelihood's own lie far from them."
+            )
+        )
+    if n_outliers >= 0.5:
+        notes.append(
+            Note(
+                "Some responses lie far from the rest. They count in the quantiles, but not by how far out they lie."
+            )
+        )
+    return notes
+
+
+def _few_values_notes(solution: Solution, model: Model) -> list[Note]:
+    y = solution.data.y[solution.data.sides == 0]
+    counts = np.unique(y, return_counts=True)[1]
+    if counts @ (counts - 1) * _FEW_VALUES < len(y) * (len(y) - 1):
+        return []
+    message = (
+        f"The response {model.design.response_name!r} has too few values for quantiles that change smoothly: it "
+        f"takes {len(counts)}, and {counts.max() / len(y):.0%} of the rows share one. The fit describes a smoothed "
+        "version of it. For counts use glqmm or lqm_counts, for a detection limit censored=, and for a rating an "
+        "ordinal model."
+    )
+    return [Note(message, "TiesWarning")]
+
+
+def _growing_spread_notes(solution: Solution, power_estimated: bool) -> list[Note]:
+    """Regress the size of each row's left-out residual on the level that the other rows give its groups."""
+    data, units = solution.data, solution.fit.units
+    if not data.terms:
+        return []
+    rows = np.unique(np.linspace(0, len(data.y) - 1, _CHECKED_ROWS).astype(np.int64))
+    predictive, levels = left_out(solution, rows)
+    y, sides = transformed(data.y[rows], units.power) / units.unit, data.sides[rows]
+    below = predictive.map(lambda mixtures, part: mixtures.cdf(y[part]))
+    sizes = _mean_size(
+        np.where(sides > 0, below, np.where(sides < 0, 0, below)), np.where(sides > 0, 1, below)
+    )
+    levels = levels - levels.mean()
+    if not levels.std() > 0.1:
+        return []
+    levels = np.clip(levels / levels.std(), -3, 3)
+    products = np.bincount(data.terms[0].codes[rows], levels * (sizes / sizes.mean() - 1))
+    error = max(np.sqrt(products @ products), 0.75 * np.sqrt(len(rows)))
+    if products.sum() < max(_GROWTH * len(rows), _CLEAR * error):
+        return []
+    remedy = "Try transform='boxcox'." if units.power is not None else "Use transform='log' or 'boxcox'."
+    if power_estimated:
+        remedy = "No power transform removes that; a covariate that explains the groups' level may."
+    elif data.y.min() <= 0:
+        remedy = "Add a constant that makes the response positive, and use transform='log' or 'boxcox'."
+    message = (
+        "The spread grows with the group's level, which the model takes to be unrelated. The tail quantiles and "
+        f"the predictive bands are too narrow for high groups and too wide for low ones. {remedy}"
+    )
+    return [Note(message, "ApproximationWarning")]
+
+
+def _mean_size(low: FloatArray, high: FloatArray) -> FloatArray:
+    """Return the mean absolute normal score, capped at 3, over shares from `low` to `high`."""
+    shares = low + np.outer((np.arange(8) + 0.5) / 8, high - low)
+    return np.minimum(np.abs(ndtri(shares)), 3).mean(axis=0)
+
+
+def quantile_notes(solution: Solution, estimate: Estimate) -> list[Note]:
+    """Warn of a quantile that the data do not reach."""
+    data, tau, notes = solution.data, estimate.tau, []
+    n, needed = len(data.y), max(_FEW_ROWS_BEYOND, len(estimate.extra.coefficients) + 2)
+    if n * min(tau, 1 - tau) < needed:
+        remedy = (
+            f"Keep tau between {needed / n:.2g} and {1 - needed / n:.4g}"
+            if 2 * needed < n
+            else "Use more rows"
+        )
+        message = (
+            f"This quantile is too extreme for the data: fewer than {needed} of the {n} rows lie beyond it, so it "
+            f"rests on the fitted shape of the errors. {remedy}, or let fewer terms change with spread=."
+        )
+        notes.append(Note(message, "InferenceWarning"))
+    if data.sides.any():
+        notes += _censoring_notes(solution, estimate)
+    rank = min(int(tau * n), n - 1)
+    value = np.partition(data.y, rank)[rank]
+    tied = np.count_nonzero((data.y == value) & (data.sides == 0))
+    if tied >= max(_POINT_MASS * n, 10) and value in (data.y.min(), data.y.max()):
+        side = "left" if value == data.y.min() else "right"
+        message = (
+            f"The quantile sits on a point mass: {tied / n:.0%} of the responses are tied at the limit {value:g}. "
+            f"If they stand for values beyond it, mark them '{side}' with censored=; or choose a quantile away from it."
+        )
+        notes.append(Note(message, "TiesWarning"))
+    return notes
+
+
+def _censoring_notes(solution: Solution, estimate: Estimate) -> list[Note]:
+    data = solution.data
+    fitted = data.offset + data.X @ estimate.params
+    for term, effects in zip(data.terms, solution.effects if data.terms else [], strict=True):
+        fitted += np.einsum("na,na->n", term.Z, effects.mean[term.codes])
+    y, notes = transformed(data.y, solution.fit.units.power), []
+    for side, where, advice in ((-1, "below", "higher"), (1, "above", "lower")):
+        if not (censored := data.sides == side).any():
+            continue
+        # An observed row has no limit on record; the typical one stands in, unless the row lies beyond that.
+        typical = side * np.maximum(side * np.median(y[censored]), side * y)
+        share = np.mean(side * (fitted - np.where(censored, y, typical)) > 0)
+        if share > _MOSTLY_CENSORED:
+            message = (
+                f"This quantile lies {where} the censoring limit in {share:.0%} of the rows, where the data cannot "
+                f"show it, so it rests on the fitted shape of the errors. Choose a {advice} tau."
+            )
+            notes.append(Note(message, "InferenceWarning"))
+    return notes

@@ -1,0 +1,322 @@
+"""The quantile mixed model whose quantiles all come from one fit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Self, overload
+
+import numpy as np
+
+from qmixed import threads
+from qmixed.control import read_control
+from qmixed.covariance import consecutive
+from qmixed.design import columns as col
+from qmixed.design.arrays import table_from_arrays
+from qmixed.design.bars import split_bars
+from qmixed.design.builder import Draft, build_design
+from qmixed.design.censoring import read_censoring
+from qmixed.design.frame import NewRows, Values
+from qmixed.design.random_terms import FactorTerms, describe_nesting, draft_with_bars, level_matrix, outermost
+from qmixed.design.tokens import split_at, split_formula
+from qmixed.estimators.model import Facts, Levels, RandomTerm
+from qmixed.estimators.qmer import QMEREstimator
+from qmixed.exceptions import InputError, check_choice
+from qmixed.models import arguments
+from qmixed.models.base import QuantileModel
+from qmixed.records import BoolArray, Estimate, FloatArray, Rows, saveable
+from qmixed.results.qmer import QMERProcess, QMERResults
+from qmixed.signatures import Quantiles
+from qmixed.solvers.mixture.boxcox import LARGEST_POWER
+from qmixed.solvers.mixture.control import QMERControl
+from qmixed.solvers.mixture.data import Structure, untransformed
+from qmixed.solvers.normal.terms import dense_size
+
+MAX_COEFFICIENTS = 500
+MAX_EFFECTS = 12
+MAX_CROSSED_EFFECTS = 5000
+# Whole weights up to this mean count as copies of a group. Others are taken to be sampling weights.
+_MOST_COPIES = 10
+
+
+@saveable
+class QMER(QuantileModel):
+    """The model of `qmixed.qmer`: given normal effects u, the tau-quantile of y is ``x'beta(tau) + z'u``.
+
+    The arguments not listed here are as in `qmixed.qmer`.
+
+    Parameters
+    ----------
+    endog : array, shape (n,)
+    exog : array, shape (n, p)
+        No intercept is added.
+    groups : array, shape (n,), optional
+        One grouping factor; for several use `from_formula`.
+    exog_re : array, shape (n, q), optional
+        Its correlated effects; by default an intercept.
+    """
+
+    title = "Quantile mixed model"
+    _results_class = QMERResults
+    _process_class = QMERProcess
+
+    spread: str | None
+    transform: str | float | None
+    censored_name: str | None
+    _factors: list[FactorTerms]
+    _structure: Structure
+
+    def __init__(
+        self,
+        endog: object,
+        exog: object,
+        groups: object = None,
+        exog_re: object = None,
+        *,
+        spread: str | None = None,
+        transform: str | float | None = None,
+        censored: object = None,
+        weights: object = None,
+        missing: str = "drop",
+    ) -> None:
+        data, formula, random = table_from_arrays(endog, exog, exog_re)
+        if groups is not None:
+            name = str(getattr(groups, "name", None) or "group")
+            name += "_" * (name in data)
+            data[name], formula = groups, f"{formula} + ({random[1:]} | `{name}`)"
+        elif exog_re is not None:
+            raise InputError("exog_re needs groups.")
+        self._define(formula, data, spread, transform, censored, weights, None, missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: object = None,
+        *,
+        spread: str | None = None,
+        transform: str | float | None = None,
+        censored: object = None,
+        weights: object = None,
+        subset: object = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model as `qmixed.qmer` does."""
+        model = cls._blank()
+        model._define(formula, data, spread, transform, censored, weights, subset, missing)
+        return model
+
+    def _define(
+        self, formula: str, data: object, spread: str | None, transform: str | float | None, censored: object,
+        weights: object, subset: object, missing: str,
+    ) -> None:  # fmt: skip
+        self.spread, self.transform = _read_spread(spread), _read_transform(transform)
+        self.censored_name = censored if isinstance(censored, str) else None
+        response, right = split_formula(formula)
+        fixed, bars = split_bars(right)
+        formulas = {"fixed": fixed} | ({} if self.spread is None else {"spread": self.spread})
+        sides = None if censored is None else read_censoring(censored, col.Table(data))
+
+        def build(random: dict[str, str], factors: list[tuple[str, ...]]) -> Draft:
+            return build_design(
+                data, response, formulas | random, arguments={"censored": sides, "offset": None}, factors=factors,
+                weights=weights, subset=subset, missing=missing,
+            )  # fmt: skip
+
+        draft, self._factors = draft_with_bars(build, bars)
+        design, moving = draft.design, _spread_columns(draft, self.spread)
+        self._check_response(draft)
+        # Neither the spread's formula nor the censoring is asked of new rows.
+        design = replace(
+            design,
+            linear={key: linear for key, linear in design.linear.items() if key != "spread"},
+            expressions={key: code for key, code in design.expressions.items() if key != "censored"},
+        )
+        draft.values.matrices.pop("spread", None)
+        if self._factors:
+            factor = design.factors[(outermost(self._factors, design) or self._factors[0]).factor]
+            design = replace(design, group_name=factor.name, group_labels=factor.labels)
+            draft = replace(draft, group_codes=draft.factor_codes[factor.name])
+        if len(self._factors) > 1:
+            draft.values.expressions["levels"] = level_matrix(draft, self._factors)
+        self.design, blocks = design, tuple(terms.blocks for terms in self._factors)
+        if weights is not None and self.is_crossed:
+            raise InputError(
+                f"A weight belongs to an independent group, and these factors have none "
+                f"({describe_nesting(self._factors, design)}). Leave weights out."
+            )
+        self._structure = Structure(blocks, moving, 1.0)
+        self._check_size(draft)
+        self._attach(formula, replace(draft, design=design))
+        own = self.sample.group_weights
+        if own.mean() > _MOST_COPIES or (own != np.rint(own)).any():
+            self._structure = replace(self._structure, weight_unit=float(own.mean()))
+
+    def _check_response(self, draft: Draft) -> None:
+        y, name, sides = draft.y, draft.design.response_name, draft.values.expressions.get("censored")
+        if self.transform is not None and y.min() <= 0:
+            raise InputError(
+                f"transform={self.transform!r} needs a positive response, but {name!r} is zero or negative in "
+                f"{(y <= 0).sum()} rows. If those lie below a detection limit, give the limit and censored=."
+            )
+        if sides is not None and len(np.unique(y[sides == 0])) <= draft.values.matrices["fixed"].shape[1]:
+            raise InputError(
+                f"{np.count_nonzero(sides)} of the {len(y)} responses are censored, which leaves too few values to "
+                "fit. An uncensored row has the code 'none' or 0."
+            )
+
+    def _check_size(self, draft: Draft) -> None:
+        rows, blocks = self._rows(draft.values), self._structure.blocks
+        if rows.X.shape[1] > MAX_COEFFICIENTS:
+            raise InputError(
+                f"The formula has {rows.X.shape[1]:,} coefficients, and qmer takes at most {MAX_COEFFICIENTS}. A factor "
+                "with many levels belongs in a random term, as in (1 | f)."
+            )
+        if blocks and sum(blocks[0]) > MAX_EFFECTS:
+            raise InputError(
+                f"The factor {self.design.factors[self._factors[0].factor].name!r} has {sum(blocks[0])} random effects, "
+                f"and the one with most levels may have at most {MAX_EFFECTS}. For an effect of each level of f, "
+                "write (1 | g:f)."
+            )
+        if (
+            rows.levels is not None
+            and (size := dense_size(self._structure.terms(rows.Z, list(rows.levels.T)))) > MAX_CROSSED_EFFECTS
+        ):
+            raise InputError(
+                f"The factors that are crossed with the largest have {size:,} effects in all (levels times effects of "
+                f"each), and the limit is {MAX_CROSSED_EFFECTS:,}. If they are meant to be nested, write (1 | outer/inner)."
+            )
+
+    @overload
+    def fit(self, tau: float = 0.5, *, start: object = None, control: object = None) -> QMERResults: ...
+    @overload
+    def fit(self, tau: Quantiles, *, start: object = None, control: object = None) -> QMERProcess: ...
+    def fit(
+        self, tau: float | Quantiles = 0.5, *, start: object = None, control: object = None
+    ) -> QMERResults | QMERProcess:
+        """Fit one quantile, for `QMERResults`, or several, for a `QMERProcess`; see `qmixed.qmer`."""
+        arguments.read_quantiles(tau)
+        options, names = read_control(QMERControl, control), self.param_names
+        start = next(iter(start.values())) if isinstance(start, QMERProcess) else start
+        given = arguments.read_start(start, names, self.effect_names, defaults=np.zeros(len(names))).get(
+            "cov_re"
+        )
+        covs = [] if given is None else [given[term.columns, term.columns] for term in self.random_terms]
+        power = (
+            {"log": 0.0}.get(self.transform, self.transform)
+            if isinstance(self.transform, str)
+            else self.transform
+        )
+        with threads.single_threaded_blas:
+            estimator = QMEREstimator.fitted_to(self, self._structure, power, options, covs)
+        return self._fit(tau, estimator)
+
+    @property
+    def is_crossed(self) -> bool:
+        """Whether the grouping factors leave no independent groups."""
+        return bool(self._factors) and outermost(self._factors, self.design) is None
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The labels of the random effects; with several factors, as in ``Intercept | site``."""
+        terms = self.random_terms
+        return [name + f" | {term.factor}" * (len(terms) > 1) for term in terms for name in term.names]
+
+    @property
+    def random_terms(self) -> list[RandomTerm]:
+        """Each grouping factor, from the one with most levels, with its columns of `exog_re`."""
+        design, levels = self.design, self.sample.rows.levels
+        columns = consecutive([sum(terms.blocks) for terms in self._factors])
+        codes = [self.sample.group_codes] * len(columns) if levels is None else levels.T
+        return [
+            RandomTerm(
+                design.factors[terms.factor].name,
+                design.factors[terms.factor].labels,
+                own,
+                span,
+                terms.names(design),
+            )
+            for terms, own, span in zip(self._factors, codes, columns, strict=True)
+        ]
+
+    def _describe(self) -> Facts:
+        facts, sides = super()._describe(), self.sample.rows.censored
+        if len(self._factors) > 1:
+            facts.append(("Factors", describe_nesting(self._factors, self.design)))
+        if self.spread is not None:
+            facts.append(("Spread", f"~{self.spread}"))
+        if sides is not None:
+            facts.append(("Censored", f"{np.sum(sides < 0)} left, {np.sum(sides > 0)} right"))
+        return facts
+
+    def _evaluate(
+        self, newdata: object, terms: Sequence[RandomTerm], response: bool, grouped: bool = True
+    ) -> tuple[NewRows, list[Levels]]:
+        factors = {factor.name: factor for factor in self.design.factors}
+        used: list[Hashable] = [term.factor for term in terms]
+        unused = [
+            key
+            for own in self._factors
+            if self.design.factors[own.factor].name not in used
+            for key in own.keys
+        ]
+        names = [str(name) for name in used] * grouped
+        new = replace(self.design, group_name=None).evaluate(
+            newdata, 1, response=response, skip=unused, factors=names
+        )
+        labels = [new.factors[name] for name in names if new.values.n_rows]
+        return new, [
+            Levels(own.to_flat_index().to_series(), factors[name].codes(own))
+            for name, own in zip(names, labels, strict=False)
+        ]
+
+    def _rows(self, values: Values) -> Rows:
+        Z = np.hstack(
+            [
+                np.empty((values.n_rows, 0)),
+                *(values.matrices[key] for terms in self._factors for key in terms.keys),
+            ]
+        )
+        given = values.expressions
+        return Rows(
+            values.matrices["fixed"],
+            Z,
+            given.get("offset"),
+            levels=given.get("levels"),
+            censored=given.get("censored"),
+        )
+
+    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
+        return untransformed(values, estimate.extra.power)
+
+
+def _read_spread(spread: object) -> str | None:
+    sides = split_at(spread, "~") if isinstance(spread, str) else []
+    if spread is not None and not (sides and sides[-1] and sides[:-1] in ([], [""])):
+        raise InputError(f'spread must be a one-sided formula such as "~time" or "~1", not {spread!r}.')
+    return sides[-1] if sides else None
+
+
+def _read_transform(transform: object) -> str | float | None:
+    if isinstance(transform, Real) and not isinstance(transform, bool) and abs(transform) <= LARGEST_POWER:
+        return float(transform)
+    if transform is not None:
+        check_choice("transform", transform, ("log", "boxcox"))
+    return None if transform is None else str(transform)
+
+
+def _spread_columns(draft: Draft, spread: str | None) -> BoolArray:
+    """Mark the columns of the fixed effects whose terms `spread` names."""
+    linear = draft.design.linear
+    chosen = np.full(len(linear["fixed"].names), spread is None)
+    if spread is None:
+        return chosen
+    spans = {frozenset(term.split(":")): span for term, span in linear["fixed"].terms.items()}
+    for term in linear["spread"].terms:
+        if (span := spans.get(frozenset(term.split(":")))) is not None:
+            chosen[slice(*span)] = True
+        elif term != "Intercept":
+            raise InputError(
+                f"spread names {term!r}, which is not among the formula's terms "
+                f"({col.listing(linear['fixed'].terms, 12)}). Add it to the formula too."
+            )
+    return chosen
