@@ -21,7 +21,17 @@ PERFORMANCE, ACCURACY = (
 )
 SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "summaries", "startup")
 SIZE = ("exact", "additive")
-STUDIES = ("real_data", "checks", "qmer", "centiles", "exact", "independent", "nonlinear", "additive", "glqmm")
+STUDIES = (
+    "real_data",
+    "checks",
+    "qmer",
+    "centiles",
+    "exact",
+    "independent",
+    "nonlinear",
+    "additive",
+    "glqmm",
+)
 
 
 def _figure(value: float) -> str:

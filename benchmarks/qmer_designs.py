@@ -58,8 +58,12 @@ def _serial(rng: np.random.Generator, shape: tuple[int, int]) -> FloatArray:
 #: Errors that the model does not assume, drawn for groups by rows, before they are scaled by ``1 + x / 2``.
 DEPARTURES: dict[str, Callable[[np.random.Generator, tuple[int, int]], FloatArray]] = {
     "Skewed effects": lambda rng, shape: rng.normal(size=shape),
-    "A spread that differs between groups": lambda rng, shape: rng.normal(size=shape) * rng.lognormal(0, 0.4, (shape[0], 1)),
-    "2% of errors 30 times as large": lambda rng, shape: rng.normal(size=shape) * np.where(rng.uniform(size=shape) < 0.02, 30, 1),
+    "A spread that differs between groups": lambda rng, shape: (
+        rng.normal(size=shape) * rng.lognormal(0, 0.4, (shape[0], 1))
+    ),
+    "2% of errors 30 times as large": lambda rng, shape: (
+        rng.normal(size=shape) * np.where(rng.uniform(size=shape) < 0.02, 30, 1)
+    ),
     "Log-normal errors": lambda rng, shape: rng.lognormal(size=shape),
     "t errors, 2 degrees of freedom": lambda rng, shape: rng.standard_t(2, shape),
     "Cauchy errors": lambda rng, shape: rng.standard_cauchy(shape),
@@ -71,7 +75,9 @@ def departure(name: str, n_groups: int, index: int, slope_sd: float = 0.0, n_noi
     """Draw groups of four rows, perhaps with a random slope of x and with further covariates w0, w1, ..."""
     rng, g = generator(name, n_groups, index), np.repeat(np.arange(n_groups), 4)
     x, z = rng.uniform(0, 2, len(g)), rng.permutation(np.arange(n_groups) % 2)[g]
-    effects = 2 * (rng.exponential(size=n_groups) - 1 if name == "Skewed effects" else rng.normal(size=n_groups))
+    effects = 2 * (
+        rng.exponential(size=n_groups) - 1 if name == "Skewed effects" else rng.normal(size=n_groups)
+    )
     y = 1 + x + z + effects[g] + DEPARTURES[name](rng, (n_groups, 4)).ravel() * (1 + x / 2)
     y += rng.normal(0, slope_sd, n_groups)[g] * x
     others = {f"w{k}": rng.normal(size=len(g)) for k in range(n_noise)}
@@ -84,7 +90,7 @@ def departure_slope(name: str, tau: float) -> float:
 
 
 def two_factors(errors: str, n_groups: int, n_outer: int, crossed: bool, index: int = 0) -> pd.DataFrame:
-    """Add a factor h with var(v) = 1, and its covariate w, to groups of three rows that are nested in it or not."""
+    """Add a factor h with var(v) = 1, and its covariate w, to groups of three rows."""
     data, rng = simulate(errors, n_groups, 3, index), generator(n_groups, n_outer, crossed, index)
     h = rng.permutation(np.arange(len(data)) % n_outer) if crossed else data.g % n_outer
     w = rng.permutation(np.linspace(-1, 1, n_outer))[h]

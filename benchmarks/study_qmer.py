@@ -42,7 +42,9 @@ def repeat(work: Callable[[int], FloatArray], samples: int) -> FloatArray:
 def errors_and_cover(fits: qm.QuantileProcess, truth: FloatArray) -> FloatArray:
     """Return the error of each coefficient, and whether its interval covers; shape (2, quantiles, terms)."""
     table = fits.tidy()
-    estimate, low, high = (table[name].to_numpy().reshape(truth.shape) for name in ("estimate", "conf_low", "conf_high"))
+    estimate, low, high = (
+        table[name].to_numpy().reshape(truth.shape) for name in ("estimate", "conf_low", "conf_high")
+    )
     return np.array([estimate - truth, (low <= truth) & (truth <= high)])
 
 
@@ -67,7 +69,9 @@ def small_groups(samples: int) -> str:
     for shape in SHAPES:
         ratios, intercepts = [], []
         for errors in ERRORS:
-            own, covers, exact, exact_covers, rejected = repeat(partial(_one_sample, errors, shape), samples).swapaxes(0, 1)
+            own, covers, exact, exact_covers, rejected = repeat(
+                partial(_one_sample, errors, shape), samples
+            ).swapaxes(0, 1)
             rows.append(
                 [f"{shape[0]} x {shape[1]}", errors]
                 + [f"{np.abs(e.mean(axis=0) / e.std(axis=0)).max():.2f}" for e in (own, exact)]
@@ -75,7 +79,10 @@ def small_groups(samples: int) -> str:
                 + [f"{100 * rejected.mean():.1f}"]
             )
             try:
-                peer = [fit_iqrl(designs.simulate(errors, *shape, index)) for index in range(min(samples, PEER_SAMPLES))]
+                peer = [
+                    fit_iqrl(designs.simulate(errors, *shape, index))
+                    for index in range(min(samples, PEER_SAMPLES))
+                ]
             except MissingPeer as missing:
                 print(f"Leaving out iqrL: {missing}.", file=sys.stderr)
                 continue
@@ -85,20 +92,46 @@ def small_groups(samples: int) -> str:
             bias = own.mean(axis=0)
             intercepts.append(np.array([bias, bias + np.nanmean(theirs - own[: len(peer)], axis=0)])[..., 0])
         if ratios:
-            comparison.append([f"{shape[0]} x {shape[1]}", f"{np.mean(ratios):.2f}", *(f"{b:.2f}" for b in np.abs(intercepts).mean(axis=(0, 2)))])
-    header = ["Groups x rows", "Errors", "Largest bias, in standard errors", "The same, `exact`", "Coverage, %", "The same, `exact`", "Equal slopes rejected, %"]
+            comparison.append(
+                [
+                    f"{shape[0]} x {shape[1]}",
+                    f"{np.mean(ratios):.2f}",
+                    *(f"{b:.2f}" for b in np.abs(intercepts).mean(axis=(0, 2))),
+                ]
+            )
+    header = [
+        "Groups x rows",
+        "Errors",
+        "Largest bias, in standard errors",
+        "The same, `exact`",
+        "Coverage, %",
+        "The same, `exact`",
+        "Equal slopes rejected, %",
+    ]
     return "\n\n".join(
         [
-            f"{samples} samples a design, three coefficients at 0.1, 0.5 and 0.9. The slopes are equal only with normal errors.",
+            f"{samples} samples a design, three coefficients at 0.1, 0.5 and 0.9. The slopes are equal only "
+            "with normal errors.",
             markdown_table(header, rows),
-            f"Beside `iqrL`, on the first {min(samples, PEER_SAMPLES)} samples, averaged over designs, coefficients and quantiles:",
-            markdown_table(["Groups x rows", "Root mean squared error over `iqrL`'s", "Bias of the intercept", "The same, `iqrL`"], comparison),
+            f"Beside `iqrL`, on the first {min(samples, PEER_SAMPLES)} samples, averaged over designs, "
+            "coefficients and quantiles:",
+            markdown_table(
+                [
+                    "Groups x rows",
+                    "Root mean squared error over `iqrL`'s",
+                    "Bias of the intercept",
+                    "The same, `iqrL`",
+                ],
+                comparison,
+            ),
         ]
     )
 
 
 def _large_sample(errors: str, index: int) -> FloatArray:
-    return qm.qmer(FORMULA, designs.simulate(errors, 3000, 3, index), tau=TAUS).params.to_numpy().T - designs.truth(errors)
+    return qm.qmer(
+        FORMULA, designs.simulate(errors, 3000, 3, index), tau=TAUS
+    ).params.to_numpy().T - designs.truth(errors)
 
 
 def many_groups(samples: int) -> str:
@@ -122,10 +155,18 @@ def _departing_sample(name: str, index: int) -> FloatArray:
 def departures(samples: int) -> str:
     count, rows = max(samples // 40, 2), []
     for name in designs.DEPARTURES:
-        means = repeat(partial(_departing_sample, name), count).mean(axis=0) - [designs.departure_slope(name, 0.9), 0]
+        means = repeat(partial(_departing_sample, name), count).mean(axis=0) - [
+            designs.departure_slope(name, 0.9),
+            0,
+        ]
         rows.append([name, *(f"{bias:z.2f}; {variance:,.1f}" for bias, variance in means)])
-    table = markdown_table(["Departure", "`qmer`", "With a random slope", "With 20 covariates", "`exact`"], rows)
-    return f"The bias of the slope of x at 0.9, and the estimate of a variance of 4; {count} samples of 1,500 groups of 4:\n\n{table}"
+    table = markdown_table(
+        ["Departure", "`qmer`", "With a random slope", "With 20 covariates", "`exact`"], rows
+    )
+    return (
+        f"The bias of the slope of x at 0.9, and the estimate of a variance of 4; {count} samples of 1,500 "
+        f"groups of 4:\n\n{table}"
+    )
 
 
 def _censored_sample(errors: str, side: int, index: int) -> FloatArray:
@@ -137,22 +178,39 @@ def _censored_sample(errors: str, side: int, index: int) -> FloatArray:
 
 def _bias_and_cover(found: FloatArray) -> list[str]:
     errors, covers = found.swapaxes(0, 1)
-    return [f"{np.abs(errors.mean(axis=0) / errors.std(axis=0)).max():.2f}", _span(100 * covers.mean(axis=0).ravel())]
+    return [
+        f"{np.abs(errors.mean(axis=0) / errors.std(axis=0)).max():.2f}",
+        _span(100 * covers.mean(axis=0).ravel()),
+    ]
 
 
 def censoring(samples: int) -> str:
     cases = [("normal", -1), ("spread", -1), ("skew", -1), ("spread", 1)]
-    rows = [[errors, "left" if side < 0 else "right", *_bias_and_cover(repeat(partial(_censored_sample, errors, side), samples))] for errors, side in cases]
+    rows = [
+        [
+            errors,
+            "left" if side < 0 else "right",
+            *_bias_and_cover(repeat(partial(_censored_sample, errors, side), samples)),
+        ]
+        for errors, side in cases
+    ]
     table = markdown_table(["Errors", "Censored", "Largest bias, in standard errors", "Coverage, %"], rows)
-    return f"With 30% censored, 100 groups of 5, at the median and the quantile away from the limit; {samples} samples:\n\n{table}"
+    return (
+        f"With 30% censored, 100 groups of 5, at the median and the quantile away from the limit; {samples} "
+        f"samples:\n\n{table}"
+    )
 
 
 def _two_factor_fit(data: pd.DataFrame, errors: str) -> tuple[qm.QMERProcess, FloatArray]:
-    return qm.qmer("y ~ x + z + w + (1 | g) + (1 | h)", data, tau=TAUS), np.column_stack([designs.truth(errors), np.ones(3)])
+    return qm.qmer("y ~ x + z + w + (1 | g) + (1 | h)", data, tau=TAUS), np.column_stack(
+        [designs.truth(errors), np.ones(3)]
+    )
 
 
 def _two_factor_sample(errors: str, n_outer: int, crossed: bool, index: int) -> FloatArray:
-    return errors_and_cover(*_two_factor_fit(designs.two_factors(errors, 150, n_outer, crossed, index), errors))
+    return errors_and_cover(
+        *_two_factor_fit(designs.two_factors(errors, 150, n_outer, crossed, index), errors)
+    )
 
 
 def _large_two_factor_sample(errors: str, crossed: bool, index: int) -> FloatArray:
@@ -163,16 +221,31 @@ def _large_two_factor_sample(errors: str, crossed: bool, index: int) -> FloatArr
 def factors(samples: int) -> str:
     kinds, count, small, large = {"nested": False, "crossed": True}, max(samples // 20, 2), [], []
     for kind, n_outer, errors in product(kinds, (30, 10), ("spread", "skew")):
-        small.append([kind, n_outer, errors, *_bias_and_cover(repeat(partial(_two_factor_sample, errors, n_outer, kinds[kind]), samples))])
+        small.append(
+            [
+                kind,
+                n_outer,
+                errors,
+                *_bias_and_cover(repeat(partial(_two_factor_sample, errors, n_outer, kinds[kind]), samples)),
+            ]
+        )
     for kind, errors in product(kinds, ("spread", "skew", "shape")):
-        *biases, inner, outer = repeat(partial(_large_two_factor_sample, errors, kinds[kind]), count).mean(axis=0)
+        *biases, inner, outer = repeat(partial(_large_two_factor_sample, errors, kinds[kind]), count).mean(
+            axis=0
+        )
         large.append([kind, errors, f"{np.abs(biases).max():.3f}", f"{inner:.2f}", f"{outer:.2f}"])
     return "\n\n".join(
         [
-            f"150 groups of 3 and a second factor, with a covariate at each of the three levels; {samples} samples:",
-            markdown_table(["Second factor", "Its levels", "Errors", "Largest bias, in standard errors", "Coverage, %"], small),
+            f"150 groups of 3 and a second factor, with a covariate at each of the three levels; {samples} "
+            "samples:",
+            markdown_table(
+                ["Second factor", "Its levels", "Errors", "Largest bias, in standard errors", "Coverage, %"],
+                small,
+            ),
             f"3,000 groups of 3 and a second factor of 600 levels; {count} samples:",
-            markdown_table(["Second factor", "Errors", "Largest bias", "Variance of 4", "Variance of 1"], large),
+            markdown_table(
+                ["Second factor", "Errors", "Largest bias", "Variance of 4", "Variance of 1"], large
+            ),
         ]
     )
 

@@ -24,8 +24,9 @@ _DESCRIPTIONS = {
     "cirrhosis. Murtaugh et al. (1994), Hepatology 20, 126-134; from the R package survival.",
     "egsingle": "Yearly mathematics scores of 1,721 children nested in 60 schools, from the US Sustaining "
     "Effects Study. Bryk, Raudenbush and Congdon (1996), HLM; from the R package mlmRev.",
-    "penicillin": "Diameter (mm) of the zone of inhibition for 6 samples of penicillin crossed with 24 plates. "
-    "Davies and Goldsmith (1972), Statistical Methods in Research and Production; from the R package lme4.",
+    "penicillin": "Diameter (mm) of the zone of inhibition for 6 samples of penicillin crossed with 24 "
+    "plates. Davies and Goldsmith (1972), Statistical Methods in Research and Production; from the R "
+    "package lme4.",
 }
 
 

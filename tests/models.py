@@ -58,6 +58,8 @@ class Case:
         if "fixed" in defaults:
             defaults["fixed"] = [part.format(terms=terms) for part in defaults["fixed"]]
         grouping = {"group": "g"} if self.mixed and not self.has_bars else {}
+        if self.has_bars and isinstance(options.get("group"), str) and options["group"] == "g":
+            del options["group"]
         return {"formula": self.formula.format(y=y, terms=terms), **grouping, **defaults, **options}
 
     def call(self, **arguments):
@@ -116,7 +118,10 @@ def over(condition=lambda case: True):
 every_model = over()
 mixed_models = over(lambda case: case.mixed)
 # One method per model, for what happens before any solver runs.
-each_function = over(lambda case: case.name not in ("lqmm-exact", "lqmm-slope", "nlqmm-saem", "aqmm-twostep", "qmer-slope"))
+ONE_METHOD_EACH = [
+    case for case in MODELS if not case.name.endswith(("lqmm-exact", "-slope", "-saem", "-twostep"))
+]
+each_function = over(lambda case: case in ONE_METHOD_EACH)
 
 
 def assert_same_fit(res, expected, rtol=1e-6):

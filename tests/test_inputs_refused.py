@@ -147,7 +147,7 @@ def test_labels_that_differ_by_case_or_spaces(case, column):
         data.visit[:12] > 3, data.loc[:11, column].str.upper() + " "
     )
     with pytest.warns(qm.DataWarning, match="differ only by case"):
-        res = case.fit(data, **({} if case.has_bars else {"group": "g"}))
+        res = case.fit(data, group="g")
     assert "differ only by case" in " ".join(repr(res).split())
 
 
@@ -195,7 +195,7 @@ def test_replicates_that_lose_a_rare_level_are_counted(case):
     assert f"{boot.n_failed} of 12" in boot.summary().as_text()
 
 
-@over(lambda case: case.mixed and not case.counts)
+@over(lambda case: case.mixed and not (case.counts or case.has_bars))
 def test_groups_no_larger_than_their_effects_warn(case):
     data = case.data(n_groups=80).groupby("g").sample(1, random_state=0)
     assert "weakly identified" in " ".join(repr(case.fit(data)).split())

@@ -104,6 +104,7 @@ def test_the_process_has_each_quantiles_variances(case):
     process = case.process()
     assert process.nobs == 144
     for tau, fit in process.items():
-        assert_frame_equal(process.cov_re[tau], fit.cov_re)
-        assert_frame_equal(process.cov_re_by_factor["g"][tau], fit.cov_re)
-        assert_frame_equal(process.ranef_sd()[tau], fit.ranef_sd())
+        own = slice(None) if case.function == "qmer" else tau  # Its quantiles share their effects.
+        assert_frame_equal(process.cov_re[own], fit.cov_re)
+        assert_frame_equal(process.cov_re_by_factor["g"][own], fit.cov_re)
+        assert_frame_equal(process.ranef_sd()[own], fit.ranef_sd())

@@ -57,7 +57,7 @@ def test_an_offset_is_a_coefficient_held_at_one():
 
 @each_function
 def test_other_names_for_keywords(case):
-    arguments = case.arguments(groups="g", data=case.data())
+    arguments = case.arguments(data=case.data(), **({} if case.has_bars else {"groups": "g"}))
     arguments.pop("group", None)
     if "fixed" not in arguments:
         arguments["fixed"] = arguments.pop("formula")

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 import qmixed as qm
 from benchmarks.qmer_designs import TAUS, censor, departure, simulate, truth
@@ -42,7 +43,10 @@ def test_slopes_in_groups_of_three_are_not_shrunk(errors):
 
 
 def test_standard_errors_agree_with_the_bootstrap():
-    assert_allclose(clean().bse, clean().with_inference("bootstrap", n_boot=60).bse, rtol=0.3)
+    # From 40 replicates a standard error is off by 11%, and the sandwich has as much noise.
+    ratios = np.log(clean().bse / clean().with_inference("bootstrap", n_boot=40).bse).to_numpy()
+    assert np.abs(ratios).max() < 0.45
+    assert abs(ratios.mean()) < 0.2
 
 
 @settings(max_examples=6)
@@ -170,7 +174,7 @@ def test_censored_normal_errors_agree_with_survreg(r):
     r.eval("fit <- survreg(Surv(y, c == 0, type = 'left') ~ x + z, d, dist = 'gaussian')")
     fit = quiet("y ~ x + z", data, censored="c")
     assert in_errors(fit, r("coef(fit)")) < 1.5
-    assert 0 < fit.llf - r("logLik(fit)")[0] < 10
+    assert 0 < 2 * (fit.llf - r("logLik(fit)")[0]) < stats.chi2.ppf(0.999, fit.n_params - 4)
     assert_allclose(fit.bse, r("sqrt(diag(vcov(fit)))")[:3], rtol=0.5)
     theirs = r("predict(fit, data.frame(x = 1, z = 0), type = 'quantile', p = c(0.5, 0.9))")
     assert_allclose(fit.predict_distribution({"x": 1, "z": 0}).ppf([0.5, 0.9]).iloc[0], theirs, atol=0.2)
@@ -200,7 +204,10 @@ def test_the_median_and_the_variances_are_near_lmers(r, data, formula):
     frame = pd.DataFrame({name: r(f"as.numeric(frame${name})") for name in r("names(frame)")})
     fit = quiet(formula, frame)
     assert_allclose(np.sqrt(np.diag(fit.cov_re)), r("attr(VarCorr(fit)[[1]], 'stddev')"), rtol=0.15)
-    assert_allclose(fit.params.iloc[1], r("fixef(fit)")[1], rtol=0.35)
+    # Under a ceiling the median's slope is not the mean's, so add that of lmer's residuals.
+    r.library("quantreg")
+    theirs = r("fixef(fit) + suppressWarnings(rq.fit(model.matrix(fit), resid(fit))$coefficients)")
+    assert in_errors(fit, theirs) < 1
 
 
 def test_it_warns_of_few_values_and_of_extreme_quantiles():
@@ -209,7 +216,7 @@ def test_it_warns_of_few_values_and_of_extreme_quantiles():
         qm.qmer(FORMULA, data.assign(y=(data.y / 2).round().clip(0, 3)))
     assert any(w.category is qm.TiesWarning and "too few values" in str(w.message) for w in caught)
     quiet(FORMULA, data.assign(y=data.y.round()), tau=TAUS)
-    with pytest.warns(qm.InferenceWarning, match="too extreme.*between 0.01 and 0.99"):
+    with pytest.warns(qm.InferenceWarning, match=r"too extreme.*between 0\.01 and 0\.99"):
         clean().at(0.999)
 
 

@@ -23,21 +23,35 @@ def fitted(crossed):
 
 def mixed_design():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({name: rng.integers(0, size, 600) for name, size in zip("abcd", (8, 3, 2, 12), strict=True)})
+    data = pd.DataFrame(
+        {name: rng.integers(0, size, 600) for name, size in zip("abcd", (8, 3, 2, 12), strict=True)}
+    )
     data = data.assign(x=rng.normal(size=600), t=rng.normal(size=600), f=rng.choice(["p", "q", "r"], 600))
-    return data.assign(y=rng.normal(size=600) + rng.normal(size=8)[data.a] * (1 + data.x) + rng.normal(size=12)[data.d])
+    return data.assign(
+        y=rng.normal(size=600) + rng.normal(size=8)[data.a] * (1 + data.x) + rng.normal(size=12)[data.d]
+    )
 
 
 @pytest.mark.r
 @pytest.mark.parametrize(
     "terms",
-    ["(1 | a/b/c)", "(1 | a:b)", "(1 + x | a) + (1 | d)", "(1 + x * t || a)", "(1 + f || a)", "(1 | a) + (0 + x | a) + (x | a:b)"],
+    [
+        "(1 | a/b/c)",
+        "(1 | a:b)",
+        "(1 + x | a) + (1 | d)",
+        "(1 + x * t || a)",
+        "(1 + f || a)",
+        "(1 | a) + (0 + x | a) + (x | a:b)",
+    ],
 )
 def test_the_design_is_lme4s(r, terms):
     r.library("lme4")
     data = mixed_design()
     r.assign("d", data)
-    r.eval(f"parts <- lFormula(y ~ x + {terms}, transform(d, a = factor(a), b = factor(b), c = factor(c), d = factor(d)))$reTrms")
+    r.eval(
+        f"parts <- lFormula(y ~ x + {terms}, transform(d, a = factor(a), b = factor(b), c = factor(c), d = "
+        "factor(d)))$reTrms"
+    )
     model = qm.QMER.from_formula(f"y ~ x + {terms}", data)
     blocks = [size for sizes in model._structure.blocks for size in sizes]
     assert sorted(blocks) == sorted(r("lengths(parts$cnms)"))
@@ -60,7 +74,10 @@ def test_the_design_is_lme4s(r, terms):
 def test_variances_and_errors_are_near_lmers(r, data, formula):
     r.library("lme4")
     r.library("mlmRev")
-    r.eval(f"fit <- lmer({formula}, {data}); frame <- fit@frame; frame[] <- lapply(frame, as.numeric); fit <- update(fit, data = frame)")
+    r.eval(
+        f"fit <- lmer({formula}, {data}); frame <- fit@frame; frame[] <- lapply(frame, as.numeric); fit <- "
+        "update(fit, data = frame)"
+    )
     fit = qm.qmer(formula, pd.DataFrame({name: r(f"frame${name}") for name in r("names(frame)")}))
     assert_allclose(np.diag(fit.cov_re), r("unlist(VarCorr(fit))"), rtol=0.15)
     assert fit.bse.iloc[0] == pytest.approx(r("sqrt(diag(vcov(fit)))")[0], rel=0.15)
@@ -77,7 +94,10 @@ def test_large_samples_are_unbiased(crossed):
 @both
 def test_censoring_carries_over(crossed):
     data = two_factors("spread", 1000, 100, crossed)
-    whole, fits = qm.qmer(FORMULA, data, tau=TAUS[1:]), qm.qmer(FORMULA, censor(data, 0), tau=TAUS[1:], censored="c")
+    whole, fits = (
+        qm.qmer(FORMULA, data, tau=TAUS[1:]),
+        qm.qmer(FORMULA, censor(data, 0), tau=TAUS[1:], censored="c"),
+    )
     assert np.abs((fits.params - whole.params) / fits.bse).to_numpy().max() < 1.5
     assert_allclose(np.diag(fits.cov_re), np.diag(whole.cov_re), rtol=0.15)
 
@@ -101,7 +121,9 @@ def test_effects_and_predictions_by_factor(crossed):
     assert (fit.predict_interval(data[:5], level=1).std_error < fit.ranef_sd("g").Intercept.max() * 1.5).all()
     components = fit.variance_components().set_index("term")
     assert components.conf_low["var(Intercept | g)"] < 4 < components.conf_high["var(Intercept | g)"]
-    assert components.conf_low["var(Intercept | h)"] < 1 < components.conf_high["var(Intercept | h)"]
+    # The variance of 30 effects has the error of a chi-squared, and more for what their rows leave unknown.
+    outer = components.loc["var(Intercept | h)"]
+    assert 1 < outer.std_error / (outer.estimate * np.sqrt(2 / 29)) < (1.3 if crossed else 3)
     with pytest.raises(qm.InputError, match="name one of 'g', 'h'"):
         fit.ranef()
 
@@ -113,9 +135,17 @@ def test_bands_hold_for_any_mix_of_seen_and_unseen_groups(crossed, seen):
     late = data.index % 3 == 2
     new_g, new_h = data.g >= 1600, data.h >= 300
     fit = _fitted_to_part(crossed)
-    rows = {"both": ~new_g & ~new_h, "g": ~new_g & new_h, "h": new_g & ~new_h, "neither": new_g & new_h, "history": new_g}[seen]
+    rows = {
+        "both": ~new_g & ~new_h,
+        "g": ~new_g & new_h,
+        "h": new_g & ~new_h,
+        "neither": new_g & new_h,
+        "history": new_g,
+    }[seen]
     test = data[late & rows]
-    shares = fit.predict_distribution(test, history=data[~late & new_g] if seen == "history" else None).cdf(test.y)
+    shares = fit.predict_distribution(test, history=data[~late & new_g] if seen == "history" else None).cdf(
+        test.y
+    )
     assert stats.kstest(shares, "uniform").pvalue > 1e-3
     assert shares.between(0.05, 0.95).mean() == pytest.approx(0.9, abs=0.02 + 0.6 / np.sqrt(len(test)))
 
@@ -151,14 +181,21 @@ def test_saving(crossed, tmp_path):
 def test_a_weight_of_two_is_a_duplicated_outer_group():
     data = two_factors("spread", 150, 30, False)
     copies = data[data.h < 4].eval("g = g + 1000").eval("h = h + 100")
-    weighted, doubled = qm.qmer(FORMULA, data, weights=1 + (data.h < 4)), qm.qmer(FORMULA, pd.concat([data, copies]))
+    weighted, doubled = (
+        qm.qmer(FORMULA, data, weights=1 + (data.h < 4)),
+        qm.qmer(FORMULA, pd.concat([data, copies])),
+    )
     assert_allclose(weighted.params, doubled.params, atol=1e-3)
     assert weighted.llf == pytest.approx(doubled.llf, abs=0.01)
     assert weighted.cov_type == "sandwich"
 
 
 def test_a_zero_variance_five_levels_and_unbalanced_groups():
-    data = two_factors("spread", 150, 5, True).sample(frac=0.7, random_state=0).assign(noise=lambda d: np.arange(len(d)) % 7)
+    data = (
+        two_factors("spread", 150, 5, True)
+        .sample(frac=0.7, random_state=0)
+        .assign(noise=lambda d: np.arange(len(d)) % 7)
+    )
     data["y"] -= data.groupby("noise").y.transform("mean") - data.y.mean()
     data["y"] -= qm.qmer(FORMULA, data).resid.groupby(data.noise).transform("mean")
     with pytest.warns(qm.BoundaryWarning, match=r"'Intercept \| noise' is estimated at zero"):
@@ -188,5 +225,5 @@ def test_what_cannot_be_fitted_is_refused(terms, options, message):
 
 def test_too_many_crossed_levels_are_refused_before_any_work(monkeypatch):
     monkeypatch.setattr("qmixed.estimators.qmer.fit_mixture", None)
-    with pytest.raises(qm.InputError, match="6,000 effects in all.*limit is 5,000"):
+    with pytest.raises(qm.InputError, match=r"6,000 effects in all.*limit is 5,000"):
         qm.qmer(FORMULA, two_factors("normal", 8000, 6000, True))

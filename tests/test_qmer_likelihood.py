@@ -31,10 +31,17 @@ def brute_force(fit, data):
     line = np.linspace(-7, 7, 801 if q == 1 else 121)
     v = np.stack(np.meshgrid(*[line] * q), -1).reshape(-1, q)
     e = residuals - v @ np.linalg.cholesky(fit.cov_re.to_numpy()).T @ Z.T
-    parts = [stats.norm(units.unit * m, units.unit * np.sqrt(s)) for m, s in zip(errors.means, errors.variances, strict=True)]
+    parts = [
+        stats.norm(units.unit * m, units.unit * np.sqrt(s))
+        for m, s in zip(errors.means, errors.variances, strict=True)
+    ]
     parts.append(stats.t(2, scale=3 * units.unit))
     sides = data.c.to_numpy() if "c" in data else np.zeros(len(y))
-    rows = sum(share * (np.select([sides < 0, sides > 0], [p.cdf(e), p.sf(e)], p.pdf(e)) if sides.any() else p.pdf(e)) for share, p in zip(shares, parts, strict=True))
+    rows = sum(
+        share
+        * (np.select([sides < 0, sides > 0], [p.cdf(e), p.sf(e)], p.pdf(e)) if sides.any() else p.pdf(e))
+        for share, p in zip(shares, parts, strict=True)
+    )
     prior = stats.norm.logpdf(v).sum(axis=1) + q * np.log(line[1] - line[0])
     total = sum(logsumexp(np.log(rows[:, data.g == g]).sum(axis=1) + prior) for g in data.g.unique())
     return total + (0 if fit.power is None else (fit.power - 1) * np.log(data.y[sides == 0]).sum())
@@ -63,12 +70,19 @@ def test_with_crossed_factors_the_likelihood_is_near_a_monte_carlo_integral():
     fit = qm.qmer("y ~ x + (1 | g) + (1 | h)", data)
     solution, (var_g, var_h) = fit._estimator.solution, np.diag(fit.cov_re)
     units, X = solution.fit.units, fit.model.exog
-    errors, residuals = solution.mixture.at(units.spread_covariates(X)), data.y.to_numpy() - X @ units.params(solution.fixed)
+    errors, residuals = (
+        solution.mixture.at(units.spread_covariates(X)),
+        data.y.to_numpy() - X @ units.params(solution.fixed),
+    )
     proposal = stats.multivariate_normal(fit.ranef("h").iloc[:, 0], 0.12 * np.eye(3) + 0.15, seed=1)
     line, logs = np.linspace(-5, 5, 61), []
     for v in proposal.rvs(400):
-        rows = np.log(errors.density((residuals - v[data.h] - np.sqrt(var_g) * line[:, None]) / units.unit) / units.unit)
-        groups = logsumexp(rows.reshape(61, 40, 4).sum(axis=2).T + stats.norm.logpdf(line) + np.log(1 / 6), axis=1)
+        rows = np.log(
+            errors.density((residuals - v[data.h] - np.sqrt(var_g) * line[:, None]) / units.unit) / units.unit
+        )
+        groups = logsumexp(
+            rows.reshape(61, 40, 4).sum(axis=2).T + stats.norm.logpdf(line) + np.log(1 / 6), axis=1
+        )
         logs.append(groups.sum() + stats.norm.logpdf(v, 0, np.sqrt(var_h)).sum() - proposal.logpdf(v))
     assert fit.llf == pytest.approx(logsumexp(logs) - np.log(400), abs=2.0)
 
@@ -78,7 +92,19 @@ def random_problem(seed, q, censored, n_shaping):
     X = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
     y, sides = rng.normal(size=m).repeat(4) + rng.standard_t(3, n), censored * rng.integers(-1, 2, n) * 1.0
     free = np.tril(np.ones((q, q), bool))
-    problem = Problem(y, X, X[:, :q].copy(), X.copy(), n_shaping, sides, rng.uniform(0, 0.2, n), 0.01, np.arange(0, n + 1, 4), rng.uniform(1, 2, m), free)
+    problem = Problem(
+        y,
+        X,
+        X[:, :q].copy(),
+        X.copy(),
+        n_shaping,
+        sides,
+        rng.uniform(0, 0.2, n),
+        0.01,
+        np.arange(0, n + 1, 4),
+        rng.uniform(1, 2, m),
+        free,
+    )
     theta = 0.2 * rng.normal(size=problem.layout.size)
     theta[problem.layout.log_weights] += 2
     theta[problem.layout.roots] += 0.7
@@ -107,8 +133,14 @@ def test_scores_and_hessians_are_derivatives(seed, q, censored, n_shaping):
 @given(*SHAPES)
 def test_the_quantile_equations_have_the_stated_derivatives(seed, q, censored, n_shaping):
     problem, _, rule, first, rng = random_problem(seed, q, censored, n_shaping)
-    direction, change, step = 1e-6 * rng.normal(size=len(first.theta)), 0.3 * rng.normal(size=3), 1e-6 * rng.normal(size=3)
-    direction[problem.layout.spread] = direction[problem.layout.roots] = 0  # These also move the kernel's width.
+    direction, change, step = (
+        1e-6 * rng.normal(size=len(first.theta)),
+        0.3 * rng.normal(size=3),
+        1e-6 * rng.normal(size=3),
+    )
+    direction[problem.layout.spread] = direction[problem.layout.roots] = (
+        0  # These also move the kernel's width.
+    )
 
     def equations(theta):
         return QuantileEquations(problem, theta, rule, first.nodes, problem.X)
@@ -116,7 +148,9 @@ def test_the_quantile_equations_have_the_stated_derivatives(seed, q, censored, n
     here = equations(first.theta)
     behind, ahead = (here.sums(change + sign * step, 0.6)[0] for sign in (-1, 1))
     assert_allclose((ahead - behind) / 2, here.sums(change, 0.6)[1] @ step, 1e-3, 1e-9)
-    (sensitivity,) = here.map(lambda part: part.sensitivity(part.S @ change, 0.6, derivatives(part.posterior))[0])
+    (sensitivity,) = here.map(
+        lambda part: part.sensitivity(part.S @ change, 0.6, derivatives(part.posterior))[0]
+    )
     jacobian = centring(problem.layout, first.theta, 0 * first.theta)[0]
     behind, ahead = (equations(first.theta + sign * direction).sums(change, 0.6)[0] for sign in (-1, 1))
     assert_allclose((ahead - behind) / 2, sensitivity @ jacobian @ direction, 0.02, 2e-7)

@@ -36,7 +36,9 @@ def test_ppf_cdf_and_pdf_agree(kind, share):
     assert y.isna().tolist() == [False, False, True, False]
     assert_allclose(distribution.cdf(y[::-1]).dropna(), share, rtol=1e-7)
     assert_allclose(distribution.sf(y).dropna(), 1 - share, rtol=1e-7)
-    assert_allclose((distribution.cdf(y + 1e-6) - distribution.cdf(y - 1e-6)) / 2e-6, distribution.pdf(y), rtol=1e-4)
+    assert_allclose(
+        (distribution.cdf(y + 1e-6) - distribution.cdf(y - 1e-6)) / 2e-6, distribution.pdf(y), rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("kind", ["plain", "log"])
@@ -54,18 +56,27 @@ def test_draws_have_the_stated_mean_and_quantiles(kind):
 def test_a_history_says_what_fitted_rows_say(kind):
     fits, own = fitted(kind), simulate("skew", 300, 4).assign(y=fitted(kind).model.endog).query("g == 3")
     known = fits.predict_distribution(NEW[:1]).ppf([0.05, 0.95])
-    assert_frame_equal(fits.predict_distribution(NEW[:1].assign(g="new"), history=own.assign(g="new")).ppf([0.05, 0.95]), known)
-    left_out = fits.predict_distribution(own[:1].assign(g=-1), history=own[1:].assign(g=-1)).cdf(own.y.iloc[0])
+    assert_frame_equal(
+        fits.predict_distribution(NEW[:1].assign(g="new"), history=own.assign(g="new")).ppf([0.05, 0.95]),
+        known,
+    )
+    left_out = fits.predict_distribution(own[:1].assign(g=-1), history=own[1:].assign(g=-1)).cdf(
+        own.y.iloc[0]
+    )
     assert fits.quantile_residuals()[own.index[0]] == pytest.approx(stats.norm.ppf(left_out.iloc[0]))
     unseen = fits.predict_distribution(NEW[3:]).ppf([0.05, 0.95])
-    assert_frame_equal(fits.predict_distribution(NEW[3:].drop(columns="g"), population=True).ppf([0.05, 0.95]), unseen)
+    assert_frame_equal(
+        fits.predict_distribution(NEW[3:].drop(columns="g"), population=True).ppf([0.05, 0.95]), unseen
+    )
 
 
 def test_one_row_after_another_gives_the_likelihood():
     fits, data, total = fitted(), simulate("skew", 300, 4).eval("g = -1 - g"), 0
     for visit in range(4):
         earlier = data[data.index % 4 < visit] if visit else None
-        total += np.log(fits.predict_distribution(data[visit::4], history=earlier).pdf(data.y[visit::4])).sum()
+        total += np.log(
+            fits.predict_distribution(data[visit::4], history=earlier).pdf(data.y[visit::4])
+        ).sum()
     # The distributions also allow for the uncertainty of the coefficients.
     assert total == pytest.approx(fits.llf[0.5], abs=1.5)
 
@@ -74,11 +85,17 @@ def test_one_row_after_another_gives_the_likelihood():
 def test_bands_hold_new_responses(kind):
     data = simulate("skew", 1200, 5)
     train, test = data[(data.index % 5 < 3) & (data.g < 600)], data[data.index % 5 >= 3]
-    fit = qm.qmer("y ~ x + z + (1 | g)", censor(train, 0) if kind == "censored" else train, censored="c" if kind == "censored" else None)
+    fit = qm.qmer(
+        "y ~ x + z + (1 | g)",
+        censor(train, 0) if kind == "censored" else train,
+        censored="c" if kind == "censored" else None,
+    )
     test = test[(test.g < 600) == (kind in ("known", "censored"))]
     history = data[(data.index % 5 < 3) & (data.g >= 600)] if kind == "history" else None
     shares = fit.predict_distribution(test, history=history).cdf(test.y)
-    assert_allclose([(shares < 0.5).mean(), (shares > 0.95).mean()], [0.5, 0.05], atol=0.04)
+    # Three binomial errors, for 600 groups in the fit and as many in the test.
+    for tau in (0.5, 0.95):
+        assert (shares < tau).mean() == pytest.approx(tau, abs=3 * np.sqrt(tau * (1 - tau) / 300))
     assert shares.between(0.05, 0.95).mean() == pytest.approx(0.9, abs=0.03)
 
 
@@ -102,9 +119,13 @@ def test_simulations_have_the_populations_distribution_and_new_effects():
     fits = fitted("slope")
     drawn = fits.simulate(200, seed=1)
     assert_frame_equal(drawn, fits.simulate(200, seed=1))
-    assert drawn.lt(fits.predict_distribution(population=True).ppf(0.9), axis=0).to_numpy().mean() == pytest.approx(0.9, abs=0.005)
+    assert drawn.lt(
+        fits.predict_distribution(population=True).ppf(0.9), axis=0
+    ).to_numpy().mean() == pytest.approx(0.9, abs=0.005)
     noise, Z = drawn.sub(drawn.mean(axis=1), axis=0).to_numpy(), fits.model.exog_re
-    assert (noise[::4] * noise[1::4]).mean() == pytest.approx(((Z[::4] @ fits.cov_re.to_numpy()) * Z[1::4]).sum(axis=1).mean(), rel=0.05)
+    assert (noise[::4] * noise[1::4]).mean() == pytest.approx(
+        ((Z[::4] @ fits.cov_re.to_numpy()) * Z[1::4]).sum(axis=1).mean(), rel=0.05
+    )
 
 
 def test_what_would_be_misread_is_refused_or_warned_of():
@@ -117,11 +138,11 @@ def test_what_would_be_misread_is_refused_or_warned_of():
     ):
         with pytest.raises(qm.InputError, match=message):
             fits.predict_distribution(**options)
-    with pytest.warns(qm.DataWarning, match="differs only in type"):
+    with pytest.warns(qm.DataWarning, match="look like fitted ones"):
         fits.predict_distribution(NEW.assign(g="3"))
     with pytest.warns(qm.DataWarning, match="No group of history occurs"):
         fits.predict_distribution(NEW, history=own.assign(g=-2))
-    with pytest.raises(qm.InputError, match="write 0.9"):
+    with pytest.raises(qm.InputError, match=r"write 0\.9"):
         fits.predict_distribution(NEW).ppf(90)
 
 
@@ -133,5 +154,8 @@ def test_plots():
     axis = fits.plot_subject(NEW[:1], "x").axes[0]
     assert axis.get_title() == "g 3"
     assert sorted(axis.lines[1].get_ydata()) == sorted(data.y[data.g == 3])
-    assert_allclose(axis.collections[-1].get_segments()[0][:, 1], np.ravel(fits.predict_distribution(NEW[:1]).interval(0.9)))
+    assert_allclose(
+        axis.collections[-1].get_segments()[0][:, 1],
+        np.ravel(fits.predict_distribution(NEW[:1]).interval(0.9)),
+    )
     plt.close("all")

@@ -13,7 +13,7 @@ import qmixed as qm
 from qmixed.design.bars import BarTerm, split_bars
 from qmixed.design.builder import build_design
 from qmixed.design.tokens import quote
-from tests.models import assert_same_fit, each_function, make_data, over
+from tests.models import ONE_METHOD_EACH, assert_same_fit, make_data, over
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_more_factors_show_the_model_for_qmer(options, bars):
     assert suggested(error) == f"y ~ x + {bars}"
 
 
-@each_function
+@over(lambda case: case in ONE_METHOD_EACH and not case.has_bars)
 def test_every_model_shows_its_terms_for_qmer(case):
     with pytest.raises(qm.InputError) as error:
         case.fit(group="g/f")
@@ -186,7 +186,7 @@ def test_other_packages_spellings_in_an_argument_stay_uncorrelated_with_a_note(c
     assert ["uncorrelated" in repr(fit) for fit in (res, chosen)] == [True, False]
 
 
-@over(lambda case: case.function not in ("lqmm", "aqmm"))
+@over(lambda case: case.function not in ("lqmm", "aqmm", "qmer"))
 def test_the_other_models_say_where_the_group_goes(case):
     with pytest.raises(qm.InputError, match=r"andom (terms|effects).*group="):
         case.fit(terms="x + (1 | g)")

@@ -92,19 +92,19 @@ def _check(terms: FactorTerms, design: Design, codes: IntArray) -> None:
     factor, names = design.factors[terms.factor], terms.names(design)
     if len(factor.labels) == len(codes):
         raise InputError(
-            f"The grouping factor {factor.name!r} has a level for every row, so its effects cannot be told from "
-            "the errors. Leave its term out of the formula."
+            f"The grouping factor {factor.name!r} has a level for every row, so its effects cannot be told "
+            "from the errors. Leave its term out of the formula."
         )
     for other in design.factors:
         if other.name in terms.within and len(other.labels) == len(factor.labels):
             raise InputError(
-                f"The factors {factor.name!r} and {other.name!r} divide the rows into the same groups, so their "
-                "effects cannot be told apart. Keep one of them."
+                f"The factors {factor.name!r} and {other.name!r} divide the rows into the same groups, so "
+                "their effects cannot be told apart. Keep one of them."
             )
     if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise InputError(
-            f"The random effect {listing(repeated)} of {factor.name!r} stands in two terms. To keep an intercept "
-            f"out of the second, write it as (0 + x | {factor.name})."
+            f"The random effect {listing(repeated)} of {factor.name!r} stands in two terms. To keep an "
+            f"intercept out of the second, write it as (0 + x | {factor.name})."
         )
 
 

@@ -40,7 +40,7 @@ from qmixed.solvers.normal.terms import is_nested
 
 @dataclass(frozen=True)
 class MixtureRefitter:
-    """Fits a replicate once for all quantiles. It keeps the transform, on whose scale the coefficients are."""
+    """Fits a replicate once for all quantiles. It keeps the transform, which sets the scale."""
 
     taus: Sequence[float]
     structure: Structure
@@ -165,7 +165,9 @@ class QMEREstimator(Estimator):
         if (sides := rows.sample.rows.censored) is None:
             return rows
         # A censored row may lie on either side of a quantile beyond its limit, as does a row on the fit.
-        return replace(rows, fitted=np.where(sides * rows.residuals < 0, rows.sample.y, rows.fitted))
+        y = rows.sample.y
+        reach = y.min() if sides.min() < 0 else -np.inf, y.max() if sides.max() > 0 else np.inf
+        return replace(rows, fitted=np.where(sides * rows.residuals < 0, y, rows.fitted.clip(*reach)))
 
     def calibration_remedy(self, estimate: Estimate, sample: Sample) -> str:
         transform = ", or try transform='log' or 'boxcox'" * bool(

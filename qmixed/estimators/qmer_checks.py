@@ -6,15 +6,17 @@ from scipy.special import ndtri
 from qmixed.estimators.model import Model
 from qmixed.records import Estimate, FloatArray, Note
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
-from qmixed.solvers.mixture.data import transformed
+from qmixed.solvers.mixture.data import Data, transformed
 from qmixed.solvers.mixture.forecast import left_out
 from qmixed.solvers.mixture.solution import Solution
 
 # The rows on which the spread is compared with the level: enough to see the growth that matters.
 _CHECKED_ROWS = 600
-# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned of.
+# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned
+# of.
 _GROWTH, _CLEAR = 0.15, 3.3
-# The effective number of distinct responses, one over the chance that two rows tie, below which it is too few.
+# The effective number of distinct responses, one over the chance that two rows tie, below which it is too
+# few.
 _FEW_VALUES = 6.5
 _POINT_MASS = 0.15
 _FEW_ROWS_BEYOND = 5
@@ -26,18 +28,23 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
     notes = _few_values_notes(solution, model) or _growing_spread_notes(solution, power_estimated)
     fit, n_outliers = solution.fit, solution.mixture.shares[-1] * len(solution.data.y)
     if power_estimated and abs(fit.units.power or 0) == LARGEST_POWER:
-        message = "The Box-Cox power is at the end of its range, so the data say little of it. Fit without a transform."
+        message = (
+            "The Box-Cox power is at the end of its range, so the data say little of it. Fit without a "
+            "transform."
+        )
         notes.append(Note(message, "BoundaryWarning"))
     if len(solution.data.terms) == 1 and fit.normal is not None:
         notes.append(
             Note(
-                "The variances of the random effects are held near those of a robust REML fit, as the likelihood's own lie far from them."
+                "The variances of the random effects are held near those of a robust REML fit, as the "
+                "likelihood's own lie far from them."
             )
         )
     if n_outliers >= 0.5:
         notes.append(
             Note(
-                "Some responses lie far from the rest. They count in the quantiles, but not by how far out they lie."
+                "Some responses lie far from the rest. They count in the quantiles, but not by how far out "
+                "they lie."
             )
         )
     return notes
@@ -49,10 +56,10 @@ def _few_values_notes(solution: Solution, model: Model) -> list[Note]:
     if counts @ (counts - 1) * _FEW_VALUES < len(y) * (len(y) - 1):
         return []
     message = (
-        f"The response {model.design.response_name!r} has too few values for quantiles that change smoothly: it "
-        f"takes {len(counts)}, and {counts.max() / len(y):.0%} of the rows share one. The fit describes a smoothed "
-        "version of it. For counts use glqmm or lqm_counts, for a detection limit censored=, and for a rating an "
-        "ordinal model."
+        f"The response {model.design.response_name!r} has too few values for quantiles that change "
+        f"smoothly: it takes {len(counts)}, and {counts.max() / len(y):.0%} of the rows share one. The fit "
+        "describes a smoothed version of it. For counts use glqmm or lqm_counts, for a detection limit "
+        "censored=, and for a rating an ordinal model."
     )
     return [Note(message, "TiesWarning")]
 
@@ -83,8 +90,9 @@ def _growing_spread_notes(solution: Solution, power_estimated: bool) -> list[Not
     elif data.y.min() <= 0:
         remedy = "Add a constant that makes the response positive, and use transform='log' or 'boxcox'."
     message = (
-        "The spread grows with the group's level, which the model takes to be unrelated. The tail quantiles and "
-        f"the predictive bands are too narrow for high groups and too wide for low ones. {remedy}"
+        "The spread grows with the group's level, which the model takes to be unrelated. The tail "
+        "quantiles and the predictive bands are too narrow for high groups and too wide for low ones. "
+        f"{remedy}"
     )
     return [Note(message, "ApproximationWarning")]
 
@@ -106,23 +114,35 @@ def quantile_notes(solution: Solution, estimate: Estimate) -> list[Note]:
             else "Use more rows"
         )
         message = (
-            f"This quantile is too extreme for the data: fewer than {needed} of the {n} rows lie beyond it, so it "
-            f"rests on the fitted shape of the errors. {remedy}, or let fewer terms change with spread=."
+            f"This quantile is too extreme for the data: fewer than {needed} of the {n} rows lie beyond it, "
+            f"so it rests on the fitted shape of the errors. {remedy}, or let fewer terms change with "
+            "spread=."
         )
         notes.append(Note(message, "InferenceWarning"))
     if data.sides.any():
         notes += _censoring_notes(solution, estimate)
-    rank = min(int(tau * n), n - 1)
-    value = np.partition(data.y, rank)[rank]
-    tied = np.count_nonzero((data.y == value) & (data.sides == 0))
-    if tied >= max(_POINT_MASS * n, 10) and value in (data.y.min(), data.y.max()):
-        side = "left" if value == data.y.min() else "right"
-        message = (
-            f"The quantile sits on a point mass: {tied / n:.0%} of the responses are tied at the limit {value:g}. "
-            f"If they stand for values beyond it, mark them '{side}' with censored=; or choose a quantile away from it."
-        )
-        notes.append(Note(message, "TiesWarning"))
-    return notes
+    return notes + _point_mass_notes(data, tau)
+
+
+def _point_mass_notes(data: Data, tau: float) -> list[Note]:
+    """Warn when the response's own quantile is a value that far more rows have than have its neighbours."""
+    n, observed = len(data.y), data.y[data.sides == 0]
+    value = np.partition(data.y, int(tau * n))[int(tau * n)]
+    tied = np.count_nonzero(observed == value)
+    if tied < max(_POINT_MASS * n, 10):
+        return []
+    below, above = observed[observed < value], observed[observed > value]
+    remedy = "Choose a quantile away from it"
+    if not (len(below) and len(above)):
+        side = "right" if len(below) else "left"
+        remedy += f" or, if they stand for values beyond it, mark them {side!r} in censored="
+    elif tied < 2 * np.isin(observed, [below.max(), above.min()]).sum():
+        return []
+    message = (
+        f"The quantile sits on a point mass: {tied / n:.0%} of the responses are tied at {value:g}, and the "
+        f"fit smooths over that. {remedy}."
+    )
+    return [Note(message, "TiesWarning")]
 
 
 def _censoring_notes(solution: Solution, estimate: Estimate) -> list[Note]:
@@ -139,8 +159,8 @@ def _censoring_notes(solution: Solution, estimate: Estimate) -> list[Note]:
         share = np.mean(side * (fitted - np.where(censored, y, typical)) > 0)
         if share > _MOSTLY_CENSORED:
             message = (
-                f"This quantile lies {where} the censoring limit in {share:.0%} of the rows, where the data cannot "
-                f"show it, so it rests on the fitted shape of the errors. Choose a {advice} tau."
+                f"This quantile lies {where} the censoring limit in {share:.0%} of the rows, where the data "
+                f"cannot show it, so it rests on the fitted shape of the errors. Choose a {advice} tau."
             )
             notes.append(Note(message, "InferenceWarning"))
     return notes

@@ -12,11 +12,13 @@ from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inv
 from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.likelihood import centring, derivatives
-from qmixed.solvers.mixture.posterior import NormalGuide, times
+from qmixed.solvers.mixture.posterior import NormalGuide
 from qmixed.solvers.mixture.quantiles import Part, steadied
 from qmixed.solvers.mixture.solution import Solution
+from qmixed.solvers.mixture.stacks import times
 
-# How far the slope of the quantile's equations moves from the mixture's to the observed one, which is noisier.
+# How far the slope of the quantile's equations moves from the mixture's to the observed one, which is
+# noisier.
 _TRUST = 0.35
 # The least share of the likelihood's own variance that the errors' parameters get: the first number, plus the
 # second times their count over the residual degrees of freedom. These gave 95% coverage in simulations.
@@ -51,7 +53,7 @@ class Influence:
 
 
 def influence(solution: Solution, taus: Sequence[float], changes: Sequence[FloatArray]) -> Influence:
-    """Return each group's influence on the quantiles `taus`, whose coefficients differ from the mean's by `changes`."""
+    """Return each group's influence on the quantiles `taus`, given their `changes` from the mean."""
     problem, fit, equations = solution.problem, solution.fit, solution.equations
     layout, weights, (r, p) = problem.layout, problem.weights, (len(changes[0]), problem.X.shape[1])
 
@@ -123,7 +125,7 @@ def _undo_shrinkage(solution: Solution, moves: Sequence[FloatArray]) -> tuple[Fl
 
 
 def with_other_factors(solution: Solution, own: Influence) -> FloatArray:
-    """Return the moves, shape (T, rows, p), with what the normal model adds for the dependence between groups.
+    """Return the moves, shape (T, rows, p), with what the dependence between groups adds.
 
     The groups' equations take the other factors' effects as known. The normal model's covariance of the
     coefficients, over that which it gives on the same assumption, says how much that leaves out.
@@ -150,7 +152,7 @@ def by_cluster(solution: Solution, own: Influence, clusters: IntArray) -> FloatA
     scores = np.add.reduceat(weighted, problem.offsets[:-1]) / normal.error_variance
     moves = own.groups + scores @ (normal.cov_params - np.linalg.inv(solution.first_factor_information))
     sums = np.zeros((len(moves), clusters.max() + 1, moves.shape[2]))
-    np.add.at(sums, (slice(None), clusters), moves)
+    np.add.at(sums.swapaxes(0, 1), clusters, moves.swapaxes(0, 1))
     return np.concatenate(
         [
             sums * np.sqrt(sums.shape[1] / max(sums.shape[1] - cluster_level_count(solution, clusters), 1)),
@@ -170,7 +172,7 @@ def cluster_level_count(solution: Solution, clusters: IntArray) -> int:
 
 
 def variance_covariance(solution: Solution, own: Influence) -> FloatArray:
-    """Return the covariance of the lower triangle of the covariance of all the effects, in the data's units."""
+    """Return the covariance of the lower triangle of `cov_re`, in the data's units."""
     fit, problem, terms = solution.fit, solution.problem, solution.data.terms
     q = sum(term.q for term in terms)
     rows, columns = np.tril_indices(q)
@@ -195,7 +197,7 @@ def _variance_errors(solution: Solution) -> FloatArray:
 
 
 def satterthwaite(solution: Solution) -> FloatArray:
-    """Return, for each coefficient in the data's units, the sampling variance of the normal model's variance of it."""
+    """Return the sampling variance of each coefficient's variance in the normal model, in data units."""
     normal, units, terms = solution.normal, solution.fit.units, solution.data.terms
     zero, directions, slopes = np.zeros(len(normal.residuals)), [], []
 

@@ -45,8 +45,6 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _LANES, _TILE = _Vector(WIDTH), _Vector(TILE)
-#: In annotations: lanes, which have the arithmetic of a number.
-Lanes = float
 _BY_SIZE = (types.float64, _LANES, _TILE)
 
 
@@ -231,34 +229,43 @@ def store(
     return types.none(array, types.intp, vector), emit
 
 
-def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _element(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+) -> ir.Value:
     return _address(context, builder, signature, values, context.get_data_type(signature.args[0].dtype))
 
 
-# Indexing allows for negative positions and for strides, and a long kernel then takes seconds more to compile.
-# These three take a flat position in a C-contiguous array, and no other kind of array.
+# Indexing allows for negative positions and strides, and a long kernel then takes seconds more to compile.
+# `peek`, `poke` and `add_to` take a flat position in a C-contiguous array, and no other kind of array.
 
 
 @intrinsic
-def peek(typing: Any, array: Any, position: Any) -> Any:
+def peek(
+    typing: object, array: types.Array, position: types.Integer
+) -> tuple[Signature, Callable[..., ir.Value]] | None:
     """Read one element."""
 
-    def emit(context: Any, builder: Any, *call: Any) -> Any:
-        return builder.load(_element(context, builder, *call))
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
+        return builder.load(_element(context, builder, signature, values))
 
     return (array.dtype(array, types.intp), emit) if array.layout == "C" else None
 
 
-def _writer(combine: Callable[..., Any]) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _writer(combine: Callable[..., ir.Value]) -> Callable[[object, int, float], None]:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
+    ) -> ir.Value:
         address = _element(context, builder, signature, values)
         builder.store(combine(builder, builder.load(address), values[2]), address)
         return context.get_dummy_value()
 
-    def typer(typing: Any, array: Any, position: Any, value: Any) -> Any:
-        return (types.none(array, types.intp, array.dtype), emit) if array.layout == "C" else None
-
-    return intrinsic(typer)
+    return intrinsic(
+        lambda typing, array, position, value: (
+            (types.none(array, types.intp, array.dtype), emit) if array.layout == "C" else None
+        )
+    )
 
 
 poke = _writer(lambda builder, old, new: new)

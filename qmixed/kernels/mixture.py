@@ -1,10 +1,10 @@
 """Integrals over a group's effects when the errors are a mixture of normals with a Student tail.
 
 The effects of group i are ``loadings @ v`` with v standard normal, integrated on the nodes
-``centres[i] + roots[i] @ points``. Vectors of `lanes` run over the nodes. `components`, shape (4, K, n), holds
-each normal component's mean, inverse standard deviation, and half the derivative of its variance in the log
-spread and in its own log width. `shares` holds the K weights and then the tail's. `sides` is -1 or 1 for a
-censored row and 0 for another, or None if there is none, which compiles to less.
+``centres[i] + roots[i] @ points``. Vectors of `lanes` run over the nodes. `components`, shape (4, K, n),
+holds each normal component's mean, inverse standard deviation, and half the derivative of its variance in the
+log spread and in its own log width. `shares` holds the K weights and then the tail's. `sides` is -1 or 1 for
+a censored row and 0 for another, or None if there is none, which compiles to less.
 
 A row's density depends on the parameters through its *predictors*: the location, the log spread, then K
 shifts, K log widths and K log weights, and last the location times each v. A parameter is the coefficient of
@@ -214,8 +214,8 @@ def node_scores(
     places : ndarray of int, shape (2, P)
         Each parameter's predictor, and the column that it multiplies.
     reach : ndarray of int, shape (c,)
-        How much of the upper triangle of two predictors, packed by rows, a covariate needs, in whole lanes. It
-        must not fall from one to the next.
+        How much of the upper triangle of two predictors, packed by rows, a covariate needs, in whole lanes.
+        It must not fall from one to the next.
     scores : ndarray, shape (m, P)
     deviations : ndarray, shape (P, m S)
         Each node's score less the group's, times the root of its posterior weight and its group's.
@@ -305,7 +305,8 @@ def node_scores(
                     value = value + d0
                 scale = load(work, root_weights + s) / value
                 store(work, averaging + s, scale * load(work, root_weights + s))
-                # A derivative in a variance is half the second in the mean, so these give those in every predictor.
+                # A derivative in a variance is half the second in the mean, so these give those in every
+                # predictor.
                 for order in range(2):
                     target, at = first + order * n_all * size + s, terms + order * size + s
                     location, by_spread = scale * load(work, at + (5 * n_normal + 1) * size), as_lanes(0.0)
@@ -412,7 +413,7 @@ def _add_component(
     row: int,
     n_all: int,
 ) -> None:
-    """Add a component's second derivatives, the location's aside, from the means of its five in its own mean."""
+    """Add a component's second derivatives, the location's aside, from the `moments` of its five."""
     d0, d1, d2 = peek(work, moments), peek(work, moments + 1), peek(work, moments + 2)
     d3, d4, n_normal = peek(work, moments + 3), peek(work, moments + 4), components.shape[1]
     mean, whole, own = (

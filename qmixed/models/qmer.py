@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Self, overload
+from typing import Self, Unpack, cast, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qmixed import threads
 from qmixed.control import read_control
@@ -23,9 +24,9 @@ from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import InputError, check_choice
 from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import BoolArray, Estimate, FloatArray, Rows, saveable
+from qmixed.records import BoolArray, Estimate, FloatArray, IntArray, Rows, saveable
 from qmixed.results.qmer import QMERProcess, QMERResults
-from qmixed.signatures import Quantiles
+from qmixed.signatures import FitOptions, Quantiles
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
 from qmixed.solvers.mixture.control import QMERControl
 from qmixed.solvers.mixture.data import Structure, untransformed
@@ -82,7 +83,7 @@ class QMER(QuantileModel):
         if groups is not None:
             name = str(getattr(groups, "name", None) or "group")
             name += "_" * (name in data)
-            data[name], formula = groups, f"{formula} + ({random[1:]} | `{name}`)"
+            data[name], formula = cast(ArrayLike, groups), f"{formula} + ({random[1:]} | `{name}`)"
         elif exog_re is not None:
             raise InputError("exog_re needs groups.")
         self._define(formula, data, spread, transform, censored, weights, None, missing)
@@ -106,9 +107,16 @@ class QMER(QuantileModel):
         return model
 
     def _define(
-        self, formula: str, data: object, spread: str | None, transform: str | float | None, censored: object,
-        weights: object, subset: object, missing: str,
-    ) -> None:  # fmt: skip
+        self,
+        formula: str,
+        data: object,
+        spread: str | None,
+        transform: str | float | None,
+        censored: object,
+        weights: object,
+        subset: object,
+        missing: str,
+    ) -> None:
         self.spread, self.transform = _read_spread(spread), _read_transform(transform)
         self.censored_name = censored if isinstance(censored, str) else None
         response, right = split_formula(formula)
@@ -118,9 +126,15 @@ class QMER(QuantileModel):
 
         def build(random: dict[str, str], factors: list[tuple[str, ...]]) -> Draft:
             return build_design(
-                data, response, formulas | random, arguments={"censored": sides, "offset": None}, factors=factors,
-                weights=weights, subset=subset, missing=missing,
-            )  # fmt: skip
+                data,
+                response,
+                formulas | random,
+                arguments={"censored": sides, "offset": None},
+                factors=factors,
+                weights=weights,
+                subset=subset,
+                missing=missing,
+            )
 
         draft, self._factors = draft_with_bars(build, bars)
         design, moving = draft.design, _spread_columns(draft, self.spread)
@@ -155,41 +169,43 @@ class QMER(QuantileModel):
         y, name, sides = draft.y, draft.design.response_name, draft.values.expressions.get("censored")
         if self.transform is not None and y.min() <= 0:
             raise InputError(
-                f"transform={self.transform!r} needs a positive response, but {name!r} is zero or negative in "
-                f"{(y <= 0).sum()} rows. If those lie below a detection limit, give the limit and censored=."
+                f"transform={self.transform!r} needs a positive response, but {name!r} is zero or negative "
+                f"in {(y <= 0).sum()} rows. If those lie below a detection limit, give the limit and "
+                "censored=."
             )
         if sides is not None and len(np.unique(y[sides == 0])) <= draft.values.matrices["fixed"].shape[1]:
             raise InputError(
-                f"{np.count_nonzero(sides)} of the {len(y)} responses are censored, which leaves too few values to "
-                "fit. An uncensored row has the code 'none' or 0."
+                f"{np.count_nonzero(sides)} of the {len(y)} responses are censored, which leaves too few "
+                "values to fit. An uncensored row has the code 'none' or 0."
             )
 
     def _check_size(self, draft: Draft) -> None:
         rows, blocks = self._rows(draft.values), self._structure.blocks
         if rows.X.shape[1] > MAX_COEFFICIENTS:
             raise InputError(
-                f"The formula has {rows.X.shape[1]:,} coefficients, and qmer takes at most {MAX_COEFFICIENTS}. A factor "
-                "with many levels belongs in a random term, as in (1 | f)."
+                f"The formula has {rows.X.shape[1]:,} coefficients, and qmer takes at most "
+                f"{MAX_COEFFICIENTS}. A factor with many levels belongs in a random term, as in (1 | f)."
             )
         if blocks and sum(blocks[0]) > MAX_EFFECTS:
             raise InputError(
-                f"The factor {self.design.factors[self._factors[0].factor].name!r} has {sum(blocks[0])} random effects, "
-                f"and the one with most levels may have at most {MAX_EFFECTS}. For an effect of each level of f, "
-                "write (1 | g:f)."
+                f"The factor {self.design.factors[self._factors[0].factor].name!r} has {sum(blocks[0])} "
+                f"random effects, and the one with most levels may have at most {MAX_EFFECTS}. For an "
+                "effect of each level of f, write (1 | g:f)."
             )
         if (
             rows.levels is not None
             and (size := dense_size(self._structure.terms(rows.Z, list(rows.levels.T)))) > MAX_CROSSED_EFFECTS
         ):
             raise InputError(
-                f"The factors that are crossed with the largest have {size:,} effects in all (levels times effects of "
-                f"each), and the limit is {MAX_CROSSED_EFFECTS:,}. If they are meant to be nested, write (1 | outer/inner)."
+                f"The factors that are crossed with the largest have {size:,} effects in all (levels times "
+                f"effects of each), and the limit is {MAX_CROSSED_EFFECTS:,}. If they are meant to be "
+                "nested, write (1 | outer/inner)."
             )
 
     @overload
-    def fit(self, tau: float = 0.5, *, start: object = None, control: object = None) -> QMERResults: ...
+    def fit(self, tau: float = 0.5, **options: Unpack[FitOptions]) -> QMERResults: ...
     @overload
-    def fit(self, tau: Quantiles, *, start: object = None, control: object = None) -> QMERProcess: ...
+    def fit(self, tau: Quantiles, **options: Unpack[FitOptions]) -> QMERProcess: ...
     def fit(
         self, tau: float | Quantiles = 0.5, *, start: object = None, control: object = None
     ) -> QMERResults | QMERProcess:
@@ -281,7 +297,7 @@ class QMER(QuantileModel):
             values.matrices["fixed"],
             Z,
             given.get("offset"),
-            levels=given.get("levels"),
+            levels=cast(IntArray | None, given.get("levels")),
             censored=given.get("censored"),
         )
 
@@ -297,7 +313,11 @@ def _read_spread(spread: object) -> str | None:
 
 
 def _read_transform(transform: object) -> str | float | None:
-    if isinstance(transform, Real) and not isinstance(transform, bool) and abs(transform) <= LARGEST_POWER:
+    if (
+        isinstance(transform, Real)
+        and not isinstance(transform, bool)
+        and abs(float(transform)) <= LARGEST_POWER
+    ):
         return float(transform)
     if transform is not None:
         check_choice("transform", transform, ("log", "boxcox"))

@@ -13,7 +13,7 @@ from qmixed.control import check_number
 from qmixed.design.columns import listing
 from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import InputError
-from qmixed.records import BoolArray, FloatArray
+from qmixed.records import BoolArray, FloatArray, IntArray
 from qmixed.results import plots
 from qmixed.results.figures import POINT_COLOUR, caption, label_axes, panels, quantile_style
 from qmixed.results.forecasting import predictive_distribution
@@ -32,7 +32,7 @@ _SHOWN_CENTILES = (0.1, 0.5, 0.9)
 
 
 def _rows_along(
-    frame: dict[Hashable, pd.Series], rows: Sequence[int], x: Hashable, values: Sequence[object]
+    frame: dict[Hashable, pd.Series], rows: IntArray, x: Hashable, values: Sequence[object]
 ) -> dict[Hashable, object]:
     """Repeat the `rows` at each of the `values` of x."""
     table = {name: np.asarray(column)[np.tile(rows, len(values))] for name, column in frame.items()}
@@ -146,7 +146,7 @@ def subject(
     abscissa, shares = plots.read_abscissa(fit, x)[0], [(1 - confidence) / 2, 0.5, (1 + confidence) / 2]
     if abscissa.levels is not None:
         raise InputError(f"{abscissa.name!r} is a factor; give a numeric column such as time as x.")
-    own = predictive_distribution(estimator, newdata, False, history).ppf(shares).to_numpy()
+    own = np.asarray(predictive_distribution(estimator, newdata, False, history).ppf(shares))
     title, positions, y = _own_rows(estimator, newdata, history, abscissa.name)
     table, complete = design.read_table(newdata), np.flatnonzero(np.isfinite(own[:, 1]))
     frame = {name: table.read(name) for name in design.covariates()}
@@ -155,11 +155,8 @@ def subject(
     coming, own, reach = coming[order], own[complete][order], np.concatenate([positions, coming])
     reach = reach if np.ptp(reach) else np.append(reach, abscissa.positions)
     line = np.linspace(reach.min(), reach.max(), 60)
-    everyone = (
-        predictive_distribution(estimator, _rows_along(frame, complete[:1], abscissa.name, line), True, None)
-        .ppf(shares)
-        .to_numpy()
-    )
+    along = _rows_along(frame, complete[:1], abscissa.name, line.tolist())
+    everyone = np.asarray(predictive_distribution(estimator, along, True, None).ppf(shares))
 
     figure, (axis,) = panels(1, ax)
     colour, percent = quantile_style(0, 0)["color"], f"{100 * confidence:g}%"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol, cast
+from typing import Any, Protocol, cast
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,11 @@ from qmixed.solvers.poisson import row_offsets
 
 
 class MixtureModel(Model, Protocol):
-    """What forecasts ask of `models.qmer.QMER`, besides."""
+    """What the results ask of `models.qmer.QMER`, besides."""
 
     censored_name: str | None
 
+    def _fit(self, tau: object, estimator: QMEREstimator) -> Any: ...
     def _evaluate(
         self, newdata: object, terms: Sequence[RandomTerm], response: bool, grouped: bool = True
     ) -> tuple[NewRows, list[Levels]]: ...
@@ -58,8 +59,8 @@ def _read_history(
     if (seen := np.min([levels.codes for levels in found], axis=0) >= 0).any():
         raise InputError(
             f"history is for groups that the fit has not seen, but it has rows of {terms[0].factor} "
-            f"{listing(pd.unique(found[0].labels[seen]))}, whose fitted rows are used already. To add a visit, "
-            "fit again, or give all that group's rows under a new label."
+            f"{listing(pd.unique(found[0].labels[seen]))}, whose fitted rows are used already. To add a "
+            "visit, fit again, or give all that group's rows under a new label."
         )
     if not np.isfinite(new.response).all() or (power is not None and new.response.min() <= 0):
         raise InputError("The responses in history must be finite and, after a transform, positive.")
@@ -85,25 +86,6 @@ def _codes(term: RandomTerm, levels: Levels, added: pd.Index) -> IntArray:
     """Number the `added` levels after the fitted ones."""
     among = match_labels(added, levels.labels)
     return np.where(among >= 0, len(term.labels) + among, levels.codes)
-
-
-def _warn_of_lookalikes(term: RandomTerm, unseen: pd.Series) -> None:
-    """A label of another type or case would be taken for a new group in silence."""
-
-    def plain(label: object) -> object:
-        return (
-            tuple(map(plain, label))
-            if isinstance(label, tuple)
-            else str(label).strip().casefold().removesuffix(".0")
-        )
-
-    known = set(map(plain, term.labels)) if len(unseen) else set()
-    if alike := [label for label in pd.unique(unseen) if plain(label) in known]:
-        warn(
-            f"{term.factor} {listing(alike)} counts as a new group, though the fit has one whose label differs only "
-            "in type, case or spaces.",
-            DataWarning,
-        )
 
 
 def predictive_distribution(
@@ -137,8 +119,6 @@ def predictive_distribution(
             codes = [_codes(*parts) for parts in zip(terms, found, added, strict=True)]
             if all((own < len(term.labels)).all() for term, own in zip(terms, codes, strict=True)):
                 warn("No group of history occurs in newdata; check that their labels agree.", DataWarning)
-        for term, levels, own in zip(terms, found, codes, strict=False):
-            _warn_of_lookalikes(term, levels.labels[own < 0])
         rows = forecast(solution, _wanted(model, new, codes), earlier)
     return PredictiveDistribution(new.index, np.flatnonzero(new.complete), rows, units)
 

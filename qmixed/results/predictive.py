@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from qmixed.solvers.mixture.data import WorkingUnits, log_slope, transformed, un
 from qmixed.solvers.mixture.predictive import NormalMixtures, Predictive
 
 MAX_CELLS = 10**8
-Values = pd.Series | pd.DataFrame | FloatArray
+Values: TypeAlias = pd.Series | pd.DataFrame | FloatArray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +47,8 @@ class PredictiveDistribution:
     def _spread(self, work: Callable[[Predictive], FloatArray], columns: int) -> FloatArray:
         if columns * len(self) > MAX_CELLS:
             raise InputError(
-                f"That is {columns:,} values for each of {len(self):,} rows; the limit is {MAX_CELLS:,} in all."
+                f"That is {columns:,} values for each of {len(self):,} rows; the limit is {MAX_CELLS:,} in "
+                "all."
             )
         found = np.full((len(self), columns), np.nan)
         if self._rows is not None and columns:

@@ -17,7 +17,7 @@ from qmixed.records import DEFAULT_SEED, saveable
 from qmixed.results import centile_plots
 from qmixed.results.common import Reportable
 from qmixed.results.fit import Results
-from qmixed.results.forecasting import predictive_distribution
+from qmixed.results.forecasting import MixtureModel, predictive_distribution
 from qmixed.results.predictive import MAX_CELLS, PredictiveDistribution
 from qmixed.results.process import QuantileProcess
 from qmixed.signatures import Quantiles
@@ -41,8 +41,8 @@ class _OneFit(Reportable):
     @overload
     def at(self, tau: Quantiles) -> QMERProcess: ...
     def at(self, tau: float | Quantiles) -> QMERResults | QMERProcess:
-        """Return the same fit, with the same kind of standard errors, at other quantiles; nothing is refitted."""
-        found = self.model._fit(tau, self._estimator)
+        """Return the same fit, with the same kind of standard errors, at other quantiles."""
+        found = cast(MixtureModel, self.model)._fit(tau, self._estimator)
         for fit in found._fits:
             fit.choice = self._fits[0].choice
         return found
@@ -89,8 +89,8 @@ class _OneFit(Reportable):
         check_count("seed", seed, 0)
         model = self.model
         below, above, sides = (
-            distribution.cdf(model.endog),
-            distribution.sf(model.endog),
+            np.asarray(distribution.cdf(model.endog)),
+            np.asarray(distribution.sf(model.endog)),
             model.sample.rows.censored,
         )
         if sides is not None:
@@ -103,7 +103,7 @@ class _OneFit(Reportable):
                 for side, own in ((-1, below), (1, above))
             )
         scores = np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
-        return pd.Series(np.asarray(scores), distribution.index)
+        return pd.Series(scores, distribution.index)
 
     def quantile_residuals(self, seed: int = DEFAULT_SEED) -> pd.Series:
         """Return the normal score of each response in the distribution that the other rows give it.
@@ -114,7 +114,7 @@ class _OneFit(Reportable):
         return self._scores(self.predict_distribution(), seed)
 
     def simulate(self, n: int = 1, seed: int = DEFAULT_SEED) -> pd.DataFrame:
-        """Return `n` columns of new responses for the fitted rows, each with new effects and none censored."""
+        """Return `n` columns of new responses for the fitted rows, with new effects and no censoring."""
         check_count("n", n)
         check_count("seed", seed, 0)
         if n * self.nobs > MAX_CELLS:
@@ -135,8 +135,8 @@ class _OneFit(Reportable):
     ) -> Figure:
         """Plot the population's centiles over the data, along the column `x`, with a panel per level of `by`.
 
-        Other covariates vary as they do in the data. With ``population=False`` the curves are those of a group
-        whose effects are zero, which the coefficients describe.
+        Other covariates vary as they do in the data. With ``population=False`` the curves are those of a
+        group whose effects are zero, which the coefficients describe.
         """
         check_flag("population", population)
         if not population:
@@ -144,7 +144,7 @@ class _OneFit(Reportable):
         return centile_plots.population_centiles(self._estimator, self._fits, x, by, ax)
 
     def plot_residuals(self, x: Hashable | None = None, ax: Panels = None) -> Figure:
-        """Plot the `quantile_residuals` against normal quantiles, the predicted median, and the column `x`."""
+        """Plot the `quantile_residuals` against normal quantiles, the predicted median, and `x`."""
         distribution = self.predict_distribution()
         scores, medians = (
             self._scores(distribution, DEFAULT_SEED).to_numpy(),
@@ -170,7 +170,7 @@ class _OneFit(Reportable):
 
 @saveable
 class QMERResults(_OneFit, Results):
-    """The results of `qmer` at one quantile. The likelihood and the random effects are those of every quantile."""
+    """The results of `qmer` at one quantile. All quantiles share the likelihood and the effects."""
 
 
 @saveable

@@ -9,8 +9,9 @@ from scipy.special import ndtri
 
 from qmixed import threads
 from qmixed.records import FloatArray, IntArray
-from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule, times
+from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule
 from qmixed.solvers.mixture.problem import Problem
+from qmixed.solvers.mixture.stacks import times
 
 #: A distribution of the effects on more nodes than this is pooled to so many values.
 N_VALUES = 40
@@ -37,7 +38,7 @@ class EffectsOnRows:
 
 
 def _regrouped(problem: Problem, groups: IntArray, folds: IntArray | None) -> Problem:
-    """Return the problem of some `groups`, which may repeat, each without the rows of its entry of `folds`."""
+    """Return some `groups`, which may repeat, each without the rows of its entry of `folds`."""
     rows, owners = problem.rows_of(groups)
     kept = slice(None) if folds is None else (rows - problem.offsets[groups][owners]) % FOLDS != folds[owners]
     return problem.take(groups, rows[kept], owners[kept])
@@ -75,7 +76,7 @@ def _pooled(values: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatA
     mass, moment = (
         np.bincount(cells, part.ravel(), n * N_VALUES).reshape(n, -1) for part in (weights, weights * values)
     )
-    return moment / np.maximum(mass, 1e-300), mass
+    return moment / np.maximum(mass, 1e-300), np.asarray(mass, float)
 
 
 def _on_rows(
@@ -110,7 +111,7 @@ def effects_on_rows(
     Z: FloatArray,
     folds: IntArray | None = None,
 ) -> EffectsOnRows:
-    """Return the effects on rows with the design `Z`, given the rows of their `groups` outside their `folds`."""
+    """Return the effects on rows with the design `Z`, given their `groups` outside their `folds`."""
     keys = groups * FOLDS + (0 if folds is None else folds)
     order = np.argsort(keys, kind="stable")
     distinct, owners = np.unique(keys[order], return_inverse=True)

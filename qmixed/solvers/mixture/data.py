@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from scipy import special
@@ -83,11 +84,11 @@ class Data:
             sample.group_offsets,
             [sample.group_codes] * len(structure.blocks),
         )
-        if rows.levels is not None:
-            order = np.argsort(rows.levels[:, 0], kind="stable")
+        if (given := rows.levels) is not None:
+            order = np.argsort(given[:, 0], kind="stable")
             rows, y = rows.take(order), y[order]
             # A resample lacks some levels.
-            levels = [(np.cumsum(np.bincount(codes) > 0) - 1)[codes] for codes in sample.rows.levels[order].T]
+            levels = [(np.cumsum(np.bincount(codes) > 0) - 1)[codes] for codes in given[order].T]
             offsets = np.searchsorted(levels[0], np.arange(levels[0][-1] + 2))
             weights = sample.row_weights[order[offsets[:-1]]]
         offset, sides = (np.zeros(n) if part is None else part for part in (rows.offset, rows.censored))
@@ -99,6 +100,11 @@ class Data:
     @cached_property
     def row_weights(self) -> FloatArray:
         return np.repeat(self.weights, np.diff(self.offsets))
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The sizes of the first term's blocks of correlated effects."""
+        return cast(tuple[int, ...], self.terms[0].structure) if self.terms else ()
 
     @property
     def Z(self) -> FloatArray:
@@ -204,5 +210,6 @@ def resolution(y: FloatArray, weights: FloatArray) -> float:
     if len(values) < 2:
         return 0.0
     mass, steps = np.bincount(codes, weights), np.diff(values)
-    # A step counts as much as the rarer of its two ends, so that neither a point mass nor a stray value rules.
+    # A step counts as much as the rarer of its two ends, so that neither a point mass nor a stray value
+    # rules.
     return float(np.quantile(steps, 0.5, weights=np.minimum(mass[1:], mass[:-1]), method="inverted_cdf"))

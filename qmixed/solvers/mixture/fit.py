@@ -21,9 +21,10 @@ from qmixed.solvers.mixture.imputation import censored_normal
 from qmixed.solvers.mixture.likelihood import in_parts
 from qmixed.solvers.mixture.messages import Messages, NormalWorking, dependence_term, messages_of
 from qmixed.solvers.mixture.penalty import MANY_GROUPS
-from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule, rule_of, times
+from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule, rule_of
 from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.search import maximise
+from qmixed.solvers.mixture.stacks import times
 from qmixed.solvers.mixture.start import OUTLYING, RobustFit, fit_robustly, starting_point
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 
@@ -31,8 +32,8 @@ from qmixed.solvers.normal.model import NormalFit, NormalModel
 _DEVIANCE_ALLOWED, _SHARE_ALLOWED = 0.4, 0.05
 # No component is narrower than this share of the errors' robust standard deviation.
 _FLOOR = 0.02
-# The error of a group's log-likelihood, with one effect, above which the rule is refined, if the nodes per effect
-# and the rows times nodes allow. It is measured on so many rows times nodes, after so many steps.
+# The error of a group's log-likelihood, with one effect, above which the rule is refined, if the nodes per
+# effect and the rows times nodes allow. It is measured on so many rows times nodes, after so many steps.
 _INTEGRATION_ERROR, _MOST_NODES, _MOST_CELLS = 0.01, 500, 2e7
 _CHECKED_CELLS, _STEPS_BETWEEN_CHECKS = 1_000_000, 30
 _SUBSET_ROWS = 8000
@@ -84,18 +85,25 @@ class MixtureFit:
 
 
 def _free_entries(data: Data) -> BoolArray:
-    sizes = data.terms[0].structure if data.terms else ()
-    blocks = np.repeat(np.arange(len(sizes)), sizes) if len(sizes) else np.empty(0)
+    blocks = np.repeat(np.arange(len(data.blocks)), np.array(data.blocks, int))
     return np.tril(blocks[:, None] == blocks)
 
 
 def working_problem(data: Data, units: WorkingUnits, floor: float) -> Problem:
     """Return the problem of the first factor alone."""
     return Problem(
-        units.response(data.y, data.X, data.offset), data.X @ units.x_transform, times(data.Z, units.z_transform),
-        units.spread_covariates(data.X), units.n_shaping, data.sides, np.zeros(len(data.y)), floor,
-        data.offsets, data.weights, _free_entries(data),
-    )  # fmt: skip
+        units.response(data.y, data.X, data.offset),
+        data.X @ units.x_transform,
+        times(data.Z, units.z_transform),
+        units.spread_covariates(data.X),
+        units.n_shaping,
+        data.sides,
+        np.zeros(len(data.y)),
+        floor,
+        data.offsets,
+        data.weights,
+        _free_entries(data),
+    )
 
 
 def _units(
@@ -107,7 +115,7 @@ def _units(
     if data.terms:
         # On the principal axes, longest first, a triangular root stays regular when a correlation nears one.
         cov = covariance.transformed(model.z_factors[0], robust.fit.covs[0]) / robust.scale**2
-        for block in covariance.consecutive(data.terms[0].structure):
+        for block in covariance.consecutive(data.blocks):
             variances, axes = np.linalg.eigh(cov[block, block])
             z_transform[block, block] = model.z_transforms[0][block, block] @ axes[:, ::-1]
             lengths[block] = np.sqrt(np.maximum(variances[::-1], 0))
@@ -177,7 +185,7 @@ class _Fitter:
         self.theta = self.theta[: self.problem.layout.size]
 
     def maximise(self, tolerance: float) -> None:
-        """Search, and go on with a finer rule for as long as the integrals are too rough for the mixture found."""
+        """Search, and go on with a finer rule while the integrals are too rough for the mixture found."""
         problem, limit = self.problem, self.iterations + self.control.max_iter
         offset = 0 if self.messages is None else self.messages.offset
         guide = NormalGuide.of(problem, self.response - offset, self.robust.precisions / (1 + problem.noise))
@@ -209,7 +217,7 @@ class _Fitter:
         return len(self.problem.y) * size if size <= _MOST_NODES * len(self.problem.free) else np.inf
 
     def _integration_error(self) -> float:
-        """Return the typical error of a group's log-likelihood, and keep the finer rule's total if it is at hand."""
+        """Return the typical error of a group's log-likelihood, and keep the best total at hand."""
         problem, nodes, self.loglik = self.problem, self.found.point.nodes, self.found.loglik
         q, m = len(problem.free), len(problem.weights)
         if not q:
@@ -220,7 +228,7 @@ class _Fitter:
             problem, nodes = problem.take(groups, *problem.rows_of(groups)), nodes.groups(groups)
         fine = integrate(problem, self.theta, rule_of(q, self._finer()), nodes)[0]
         if stride == 1:
-            self.loglik = problem.weights @ fine
+            self.loglik = float(problem.weights @ fine)
         return float(
             np.sqrt(np.average((fine - self.found.point.logliks[::stride]) ** 2, weights=problem.weights))
         )
@@ -297,13 +305,23 @@ class _Fitter:
             loglik += dependence_term(self.model, self.working, self.messages, self.problem)
         covs = self.working.covs if self.working else [self.first_cov()] * len(data.terms)
         return MixtureFit(
-            units, self.theta, found.information, self.problem.floor, [units.unit**2 * cov for cov in covs],
-            self.level, found.point.nodes, self.messages, self.working, float(loglik), found.converged, self.iterations,
-        )  # fmt: skip
+            units,
+            self.theta,
+            found.information,
+            self.problem.floor,
+            [units.unit**2 * cov for cov in covs],
+            self.level,
+            found.point.nodes,
+            self.messages,
+            self.working,
+            float(loglik),
+            found.converged,
+            self.iterations,
+        )
 
 
 def _share_allowed(normal: NormalFit, working: NormalWorking, cov: FloatArray) -> float:
-    """Return how much of the way from the `normal` model's covariance to `cov` is allowed; at least 1 for all."""
+    """Return the share allowed of the way from the `normal` model's covariance to `cov`."""
     deviance = 2 * (normal.llf - normal.model.at(working.response, [cov], normal.error_variance).llf)
     factor = normal.model.z_factors[0]
     size, gap = (
@@ -316,7 +334,7 @@ def _share_allowed(normal: NormalFit, working: NormalWorking, cov: FloatArray) -
 def fit_mixture(
     data: Data, power: float | None, control: QMERControl, start: Sequence[FloatArray] = ()
 ) -> MixtureFit:
-    """Fit the model to the response after the transform of this `power`; `start` may give each term's covariance."""
+    """Fit after the transform of this `power`; `start` may give each term's covariance."""
     fitter = _Fitter(data, power, control, start)
     if len(data.terms) > 1:
         normal, working = fitter.robust_normal()

@@ -12,10 +12,11 @@ from qmixed.solvers.mixture.conditioning import FOLDS, EffectsOnRows, effects_on
 from qmixed.solvers.mixture.data import Data
 from qmixed.solvers.mixture.fit import working_problem
 from qmixed.solvers.mixture.messages import Messages, NormalWorking, messages_of
-from qmixed.solvers.mixture.posterior import rule_of, times
+from qmixed.solvers.mixture.posterior import rule_of
 from qmixed.solvers.mixture.predictive import Predictive
 from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.solution import Solution
+from qmixed.solvers.mixture.stacks import inverse, times
 from qmixed.solvers.mixture.start import OUTLYING
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 from qmixed.solvers.normal.terms import Term
@@ -25,7 +26,7 @@ _REWEIGHTINGS = 4
 
 @dataclass(frozen=True)
 class Wanted:
-    """Rows to predict: their fixed design, and for each term their levels, -1 if unknown, and their design."""
+    """Rows to predict, with their levels, -1 if unknown, and their design in each random term."""
 
     X: FloatArray
     offset: FloatArray
@@ -171,6 +172,6 @@ def forecast(solution: Solution, wanted: Wanted, history: History | None = None)
         added = solution.normal.cov_params - np.linalg.inv(solution.first_factor_information)
         effects.noise[unseen] += np.maximum(np.einsum("np,np->n", X[unseen] @ added, X[unseen]), 0)
     else:
-        prior = covariance.transformed(np.linalg.inv(units.z_transform), fit.covs[0]) / units.unit**2
+        prior = covariance.transformed(inverse(units.z_transform), fit.covs[0]) / units.unit**2
         effects.noise[~known] = np.einsum("na,na->n", Z[~known] @ prior, Z[~known])
     return _predictive(solution, wanted.X, wanted.offset, effects)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -28,9 +29,7 @@ def in_parts(problem: Problem, rule: Rule, work: Callable[[Iterator[tuple[int, i
     rows_per_run = min(groups_per_run * len(problem.y) // len(problem.weights), 20_000)
     runs = threads.group_blocks(problem.offsets, rows_per_run)
     edges = np.linspace(0, len(runs), min(len(runs), _MOST_TASKS) + 1).astype(int).tolist()
-    return threads.map_blocks(
-        lambda first, stop: work(iter(runs[first:stop])), list(zip(edges, edges[1:], strict=False))
-    )
+    return threads.map_blocks(lambda first, stop: work(iter(runs[first:stop])), list(pairwise(edges)))
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Derivatives:
 
 
 def _reused(size: int) -> FloatArray:
-    """Return this thread's buffer. Fresh memory of this size costs more in page faults than filling it does."""
+    """Return this thread's buffer. Fresh memory costs more in page faults than filling it does."""
     if len(getattr(_buffers, "memory", ())) < size:
         _buffers.memory = np.empty(size)
     return _buffers.memory[:size]
@@ -102,7 +101,7 @@ def centring(layout: Layout, theta: FloatArray, gradient: FloatArray) -> tuple[F
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The groups' log-likelihoods at `theta` and their sum, the `nodes` that it used, and the `relative` placement to use next."""
+    """The log-likelihood at `theta`, by group and in all; the `nodes` used, and the `relative` ones next."""
 
     theta: FloatArray
     logliks: FloatArray

@@ -14,8 +14,9 @@ import numpy as np
 from qmixed import covariance
 from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, IntArray, saveable
-from qmixed.solvers.mixture.posterior import NormalGuide, times
+from qmixed.solvers.mixture.posterior import NormalGuide
 from qmixed.solvers.mixture.problem import Problem
+from qmixed.solvers.mixture.stacks import inverse, pseudo_inverse, symmetric_roots, times
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 
 
@@ -37,7 +38,7 @@ class NormalWorking:
 @saveable
 @dataclass(frozen=True)
 class Messages:
-    """Each row's `offset` and `noise`, and the `roots` of the groups' covariances, as `Problem` holds them."""
+    """Each row's `offset` and `noise`, and the `roots` of the groups' covariances."""
 
     offset: FloatArray
     noise: FloatArray
@@ -56,31 +57,25 @@ def messages_of(
     normal: NormalFit, working: NormalWorking, Z: FloatArray, offsets: IntArray, z_transform: FloatArray
 ) -> Messages:
     """Return the messages for rows sorted by the first factor, whose design in working units is `Z`."""
-    back, n, sizes = np.linalg.inv(z_transform), len(Z), np.diff(offsets)
+    back, n, sizes = inverse(z_transform), len(Z), np.diff(offsets)
     own = covariance.transformed(back, working.covs[0])
     if len(working.covs) == 1:
-        return Messages(np.zeros(n), np.zeros(n), _roots(own[None]))
+        return Messages(np.zeros(n), np.zeros(n), symmetric_roots(own[None]))
     left_out, weighted = normal.left_out(), Z * working.precisions[:, None]
 
     def by_row(matrices: FloatArray, left: FloatArray) -> FloatArray:
         return np.einsum("na,nab,nb->n", left, np.repeat(matrices, sizes, axis=0), Z)
 
     # Independent noise would also show in the projection on Z; that much is not common to the rows.
-    products = group_products(weighted, Z, offsets)
-    inverse = 1 / (products + 1e-300) if Z.shape[1] == 1 else np.linalg.pinv(products, 1e-10, hermitian=True)
-    independent = left_out.remainder / np.maximum(1 - by_row(inverse, weighted), 0.01)
+    unmixing = pseudo_inverse(group_products(weighted, Z, offsets), 1e-10)
+    independent = left_out.remainder / np.maximum(1 - by_row(unmixing, weighted), 0.01)
     projected = times(
-        times(inverse, group_products(weighted * independent[:, None], weighted, offsets)), inverse
+        times(unmixing, group_products(weighted * independent[:, None], weighted, offsets)), unmixing
     )
     common = covariance.transformed(back, left_out.common) - projected
-    return Messages(left_out.mean, np.maximum(left_out.variance - by_row(common, Z), 0), _roots(own + common))
-
-
-def _roots(covs: FloatArray) -> FloatArray:
-    if covs.shape[-1] == 1:
-        return np.sqrt(np.maximum(covs, 0))
-    values, vectors = np.linalg.eigh(covs)
-    return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+    return Messages(
+        left_out.mean, np.maximum(left_out.variance - by_row(common, Z), 0), symmetric_roots(own + common)
+    )
 
 
 def dependence_term(
@@ -91,11 +86,11 @@ def dependence_term(
     It is that difference in the normal model, as in expectation propagation, and so exact for normal errors.
     """
     joint = working.solve(model, restricted=False)
-    guide, fixed = messages.guide(problem, working), np.linalg.solve(model.x_transform, joint.params)
+    guide, fixed = messages.guide(problem, working), inverse(model.x_transform) @ joint.params
     variances = working.error_variance / working.precisions + messages.noise
     residuals = working.response - messages.offset - problem.X @ fixed
     mean, root = guide.posterior(fixed, messages.roots)
-    whitened = mean / root if root.shape[-1] == 1 else np.linalg.solve(root, mean)
+    whitened = times(inverse(root), mean)
     by_group = (whitened**2).sum(axis=(1, 2)) / 2 + np.log(np.einsum("maa->ma", root)).sum(axis=1)
     by_row = (residuals**2 / variances + np.log(2 * np.pi * variances)) / 2
     return joint.llf - float(problem.weights @ by_group - problem.row_weights @ by_row)

@@ -1,4 +1,4 @@
-"""What is added to the log-likelihood: weak priors on the errors' shape, and REML's term for the variances."""
+"""What is added to the log-likelihood: weak priors on the errors' shape, and REML's term."""
 
 from __future__ import annotations
 
@@ -6,12 +6,13 @@ import numpy as np
 
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.likelihood import normal_shares, softmax_slope
-from qmixed.solvers.mixture.posterior import NormalGuide, times
+from qmixed.solvers.mixture.posterior import NormalGuide
 from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
+from qmixed.solvers.mixture.stacks import times
 
 # Standard deviations of the priors, in units of the errors' robust one, and per standard deviation of a
-# covariate. The covariates share those of the spread and of the shape's slopes. Halving the latter saves 4% in
-# error, and doubles the bias where the skewness changes.
+# covariate. The covariates share those of the spread and of the shape's slopes. Halving the latter saves 4%
+# in error, and doubles the bias where the skewness changes.
 _SHIFT_SD, _LOG_WIDTH_SD, _COMMON_LOG_WIDTH_SD, _SPREAD_SD = 1.5, 0.6, 0.3, 1.0
 # Components that are all much narrower than this make a distribution with several peaks.
 _COMMON_LOG_WIDTH = -0.25
@@ -19,8 +20,8 @@ SHAPE_SLOPE_SD = 0.31
 #: The log of a normal component's weight over the tail's, where no row speaks for the tail.
 TAIL_LOG_ODDS = 11.0
 _TAIL_LOG_ODDS_SD = 4.0
-# Beyond this many rows the priors on the shape grow with the data. They then move no quantile, but they keep the
-# search from wandering among mixtures that all give the same distribution.
+# Beyond this many rows the priors on the shape grow with the data. They then move no quantile, but they keep
+# the search from wandering among mixtures that all give the same distribution.
 _MANY_ROWS = 10_000
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
@@ -74,7 +75,8 @@ class Penalty:
     def _restriction(self, root: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """Return ``-log|X' inv(V) X| / 2`` of the normal model, with its derivatives in the root's entries.
 
-        It allows for the fixed effects' share of the variation between groups, which matters if these are few.
+        It allows for the fixed effects' share of the variation between groups, which matters if these are
+        few.
         """
         guide, weights, free = self._guide, self._problem.weights, self._problem.free
         (m, q, p), weights = guide.ZX.shape, weights[:, None, None]

@@ -14,6 +14,7 @@ from qmixed.records import FloatArray, saveable
 from qmixed.solvers.cubature import rule
 from qmixed.solvers.mixture.errors import ErrorMixture, RowErrors
 from qmixed.solvers.mixture.problem import Problem
+from qmixed.solvers.mixture.stacks import cholesky, inverse, times
 
 # Nodes are placed again at once if the posterior's mean or log width is further off, in their own units.
 _OFF_CENTRE, _OFF_WIDTH = 0.8, 0.45
@@ -36,15 +37,6 @@ def rule_of(q: int, level: int) -> Rule:
         return Rule(np.empty((0, WIDTH)), np.full(WIDTH, -np.log(WIDTH)), np.empty((WIDTH, 0)))
     table = rule(q, level).swapaxes(0, 1).reshape(1 + q, -1).copy()
     return Rule(table[1:], table[0], np.einsum("as,bs->sab", table[1:], table[1:]).reshape(-1, q * q))
-
-
-def times(left: FloatArray, right: FloatArray) -> FloatArray:
-    """Multiply stacks of small matrices; with one effect, broadcasting is several times faster."""
-    return left * right if left.shape[-1] == 1 else left @ right
-
-
-def _cholesky(matrices: FloatArray) -> FloatArray:
-    return np.sqrt(matrices) if matrices.shape[-1] <= 1 else np.linalg.cholesky(matrices)
 
 
 @dataclass(frozen=True)
@@ -70,7 +62,7 @@ class NormalGuide:
     def covariance(self, root: FloatArray) -> FloatArray:
         """Return the posterior covariance of v, shape (m, q, q)."""
         precision = times(times(root.mT, self.ZZ), root) + np.eye(root.shape[-1])
-        return 1 / precision if root.shape[-1] <= 1 else np.linalg.inv(precision)
+        return inverse(precision)
 
     def shrinkage(self, root: FloatArray) -> FloatArray:
         """Return the posterior covariance of the effects, shape (m, q, q)."""
@@ -87,7 +79,7 @@ class NormalGuide:
         """Return the mean of v, shape (m, q, 1), and the lower root of its covariance."""
         cov = self.covariance(root)
         scores = self.Zy - (self.ZX.reshape(self.Zy.size, len(fixed)) @ fixed).reshape(self.Zy.shape)
-        return times(cov, times(root.mT, scores)), _cholesky(cov)
+        return times(cov, times(root.mT, scores)), cholesky(cov)
 
 
 @saveable
@@ -117,9 +109,14 @@ class Posterior:
     """The weights of the nodes, shape (m, S), and each group's log-likelihood, at given parameters."""
 
     def __init__(
-        self, problem: Problem, fixed: FloatArray, mixture: ErrorMixture, root: FloatArray, rule: Rule,
+        self,
+        problem: Problem,
+        fixed: FloatArray,
+        mixture: ErrorMixture,
+        root: FloatArray,
+        rule: Rule,
         nodes: Placement,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.problem, self.root, self.rule, self.nodes = problem, root, rule, nodes
         self.errors: RowErrors = mixture.at(problem.C, problem.noise)
         self.residuals = problem.y - problem.X @ fixed
@@ -129,16 +126,26 @@ class Posterior:
         self._integrate(np.arange(m))
 
     @property
-    def node_arguments(self) -> tuple[FloatArray, ...]:
+    def node_arguments(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The centres, roots and points, as the kernels take them."""
         return self.nodes.centres, self.nodes.roots, self.rule.points
 
     def _integrate(self, groups: np.ndarray) -> None:
         problem, errors = self.problem, self.errors
         node_posterior(
-            self.residuals, self.loadings, errors.components, errors.shares, problem.censored, problem.offsets,
-            groups, *self.node_arguments, self.rule.log_weights, np.empty_like(self.rule.points), self.weights, self.logliks,
-        )  # fmt: skip
+            self.residuals,
+            self.loadings,
+            errors.components,
+            errors.shares,
+            problem.censored,
+            problem.offsets,
+            groups,
+            *self.node_arguments,
+            self.rule.log_weights,
+            np.empty_like(self.rule.points),
+            self.weights,
+            self.logliks,
+        )
 
     def _rule_moments(self, groups: slice | np.ndarray) -> tuple[FloatArray, FloatArray]:
         weights, q = self.weights[groups], len(self.rule.points)
@@ -161,11 +168,12 @@ class Posterior:
         mean, cov = self._rule_moments(groups)
         weights, q = self.weights[groups], cov.shape[-1]
         distance = np.abs(mean).max(axis=(1, 2), initial=0)
-        # A covariance from few nodes is shrunk to the present one; from the edge, the nodes must reach further.
+        # A covariance from few nodes is shrunk to the present one; from the edge, the nodes must reach
+        # further.
         doubt = (0.5 * q * np.einsum("ms,ms->m", weights, weights))[:, None, None]
         cov = (cov + doubt * np.eye(q)) / (1 + doubt)
         cov[distance > _AT_THE_EDGE] = 2 * np.eye(q)
-        roots = _cholesky(cov)
+        roots = cholesky(cov)
         misfit = np.abs(np.log(np.einsum("maa->ma", roots))).max(axis=1, initial=0)
         return Placement(mean, roots), (distance > _OFF_CENTRE) | (misfit > _OFF_WIDTH)
 

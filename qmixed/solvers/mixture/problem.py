@@ -92,7 +92,7 @@ class Problem:
         return part
 
     def take(self, groups: IntArray, rows: IntArray, owners: IntArray) -> Problem:
-        """Return some `groups`, which may repeat, with these `rows`, each in the group that `owners` gives it."""
+        """Return some `groups`, which may repeat, with these `rows`, placed among them by `owners`."""
         return replace(
             self,
             **{name: getattr(self, name)[rows] for name in ("y", "X", "Z", "C", "sides", "noise")},

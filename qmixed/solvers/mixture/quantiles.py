@@ -93,8 +93,8 @@ class Part:
     def _censored(self, quantiles: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """For censored rows, relate the quantile, at each of the kernel's points, to the limit at each node.
 
-        Return the points, (G, n); the chance beyond each point, over that beyond the limit, (G, S, n); and the
-        kernel's weights over the latter where that ratio is below one.
+        Return the points, (G, n); the chance beyond each point, over that beyond the limit, (G, S, n); and
+        the kernel's weights over the latter where that ratio is below one.
         """
         points = quantiles[self.censored] + np.outer(_KERNEL_POINTS, self.widths[self.censored])
         ratios = self._errors.cdf(points, self._sides)[:, None] / self._beyond
@@ -122,7 +122,7 @@ class Part:
         return RowTerms(misfit[0] + cdf - tau, misfit[1] + densities, densities)
 
     def sensitivity(self, quantiles: FloatArray, tau: float, likelihood: Derivatives) -> FloatArray:
-        """Return the derivative in the mixture model's parameters of the equations, and of their cdf: (2, r, P)."""
+        """Return the derivatives of the equations, and of their cdf, in the parameters: (2, r, P)."""
         posterior, problem, gain = self.posterior, self.posterior.problem, self._gain(tau)
         S = self.S * gain[:, None]
         layout, (m, n_nodes) = problem.layout, posterior.weights.shape
@@ -170,7 +170,7 @@ class QuantileEquations:
         self.problem, self.theta, self.S = problem, theta, S
         self.mixture, self._n_rows = (
             problem.layout.mixture(theta, problem.floor),
-            problem.weights @ problem.sizes,
+            float(problem.weights @ problem.sizes),
         )
 
         def build(first: int, stop: int) -> Part:

@@ -22,7 +22,7 @@ _IMMATERIAL = 0.05
 
 @dataclass(frozen=True)
 class Maximum:
-    """The end of a search: the penalised `point`, the plain log-likelihood there, and the observed information."""
+    """The end of a search: the penalised `point`, the plain log-likelihood, and the information."""
 
     point: Evaluation
     loglik: float
@@ -32,7 +32,7 @@ class Maximum:
 
 
 def _step(slopes: FloatArray, curvatures: FloatArray, radius: float) -> tuple[FloatArray, bool]:
-    """Return the best step of at most about that length along the Hessian's axes, and whether it is Newton's."""
+    """Return the best step within about `radius` on the Hessian's axes, and whether it is Newton's."""
     damping = least = max(0.0, 1e-8 - 1.001 * curvatures[0])
     for _ in range(30):
         step = slopes / (curvatures + damping)
@@ -86,10 +86,10 @@ def maximise(
         trial = penalised(point.theta + axes @ step, point.relative, adapt)
         gain, left = trial.value - point.value, trial.gradient @ axes
         # The trapezoid rule on the gradients measures a small gain better than the values do.
-        by_gradients = step @ (slopes + left) / 2
+        by_gradients = float(step @ (slopes + left)) / 2
         if abs(gain - by_gradients) < noise:
             gain = by_gradients
-        length = np.sqrt(step @ step)
+        length = float(np.sqrt(step @ step))
         if not gain > 0.25 * promised:
             radius = length / 3
         elif gain > 0.6 * promised:

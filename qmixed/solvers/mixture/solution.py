@@ -16,16 +16,16 @@ from qmixed.solvers.mixture.fit import MixtureFit
 from qmixed.solvers.mixture.imputation import draw_effects
 from qmixed.solvers.mixture.messages import NormalWorking
 from qmixed.solvers.mixture.penalty import shape_freedom
-from qmixed.solvers.mixture.posterior import times
 from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
 from qmixed.solvers.mixture.quantiles import QuantileEquations
+from qmixed.solvers.mixture.stacks import pseudo_inverse, times
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 
 
 @saveable
 @dataclass(frozen=True)
 class QuantileChange:
-    """How a quantile's coefficients differ from the mean's, on the basis `WorkingUnits.moving`, and their scale."""
+    """A quantile's coefficients less the mean's, on the basis `WorkingUnits.moving`, and their scale."""
 
     coefficients: FloatArray
     power: float | None
@@ -63,7 +63,7 @@ class Solution:
 
     @cached_property
     def n_params(self) -> int:
-        """The parameters that AIC counts. Those held back by a prior count for the share that the data decide."""
+        """The parameters that AIC counts; those with a prior count for the share that the data decide."""
         problem = self.problem
         variances = sum(covariance.n_parameters(term.structure, term.q) for term in self.data.terms)
         shape = (problem.n_shaping - 1) * shape_freedom(problem)
@@ -130,12 +130,9 @@ class Solution:
         loading, unexplained, others = units.unit * times(units.z_transform, root), np.zeros(()), []
         if len(self.data.terms) > 1:
             # The nodes carry the sum of the group's own effects and the others' common part.
-            inverse = (
-                root / (root**2 + 1e-200)
-                if root.shape[-1] == 1
-                else np.linalg.pinv(root, 1e-7, hermitian=True)
+            loading = times(
+                self.fit.covs[0] @ np.linalg.inv(units.z_transform).T / units.unit, pseudo_inverse(root, 1e-7)
             )
-            loading = times(self.fit.covs[0] @ np.linalg.inv(units.z_transform).T / units.unit, inverse)
             unexplained = self.fit.covs[0] - times(loading, loading.mT)
             found = map(self.normal.effects, range(1, len(self.data.terms)))
             others = [Effects(units.unit * own.mean, units.unit**2 * own.cov) for own in found]
@@ -145,11 +142,11 @@ class Solution:
         ]
 
     def effect_variance(self, rows: Mapping[int, tuple[IntArray, FloatArray]]) -> FloatArray:
-        """Return the posterior variance of the effects summed over several terms, given levels and designs."""
+        """Return the posterior variance of the effects summed over terms, given levels and designs."""
         return self.fit.units.unit**2 * self.normal.predict_effects(rows)[1]
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
-        """Return a new, uncensored response for each row, with new effects, before the transform is undone."""
+        """Return a new, uncensored response for each row, with new effects, on the transformed scale."""
         errors, n, units = self.errors, len(self.data.y), self.fit.units
         chosen, uniform = rng.choice(N_COMPONENTS + 1, n, p=errors.shares), rng.uniform(1e-12, 1 - 1e-12, n)
         normal = errors.means + rng.standard_normal(n) * np.sqrt(errors.variances)

@@ -26,7 +26,7 @@ _LOOSE = 0.05
 
 @dataclass(frozen=True)
 class RobustFit:
-    """A weighted `fit` to the `response` with its outliers drawn in; the errors' robust standard deviation."""
+    """A weighted `fit` to the `response` with its outliers drawn in, and the errors' robust `scale`."""
 
     fit: NormalFit
     response: FloatArray
