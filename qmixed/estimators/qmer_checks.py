@@ -19,6 +19,8 @@ _GROWTH, _CLEAR = 0.15, 3.3
 # few.
 _FEW_VALUES = 6.5
 _POINT_MASS = 0.15
+# The error of a group's log-likelihood from which it is remarked on. Five times as much is warned of.
+_ROUGH_INTEGRALS = 0.1
 _FEW_ROWS_BEYOND = 5
 _MOSTLY_CENSORED = 0.45
 
@@ -39,6 +41,15 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
                 "The variances of the random effects are held near those of a robust REML fit, as the "
                 "likelihood's own lie far from them."
             )
+        )
+    if fit.integration_error > _ROUGH_INTEGRALS:
+        message = (
+            "The integrals over the random effects are rough, so the log-likelihood and AIC are only a "
+            "guide, and the "
+            "tails may be a little too wide. Use fewer random effects, or compare with control={'refine': 1}."
+        )
+        notes.append(
+            Note(message, "ApproximationWarning" if fit.integration_error > 5 * _ROUGH_INTEGRALS else None)
         )
     if n_outliers >= 0.5:
         notes.append(

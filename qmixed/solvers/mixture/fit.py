@@ -60,6 +60,8 @@ class MixtureFit:
         None where the likelihood itself estimates the variances.
     llf : float
         On the scale of the response.
+    integration_error : float
+        That of a typical group's log-likelihood, on the rule of the search.
     """
 
     units: WorkingUnits
@@ -72,6 +74,7 @@ class MixtureFit:
     messages: Messages | None
     normal: NormalWorking | None
     llf: float
+    integration_error: float
     converged: bool
     iterations: int
 
@@ -197,7 +200,8 @@ class _Fitter:
             self.theta, self.relative = self.found.point.theta, self.found.point.relative
             self.iterations += self.found.iterations
             allowed = _INTEGRATION_ERROR * len(problem.free) ** 2 / (1 if self.found.converged else 10)
-            rough = self._integration_error() > allowed and self._cost(self._finer()) <= _MOST_CELLS
+            self.integration_error = self._integration_error()
+            rough = self.integration_error > allowed and self._cost(self._finer()) <= _MOST_CELLS
             if self.iterations >= limit or not (
                 rough or (self.found.iterations == steps and not self.found.converged)
             ):
@@ -222,11 +226,12 @@ class _Fitter:
         q, m = len(problem.free), len(problem.weights)
         if not q:
             return 0.0
-        stride = -(-len(problem.y) * rule_size(q, self._finer()) // _CHECKED_CELLS)
+        level = self._finer() + 2 * (q == 1)
+        stride = min(-(-len(problem.y) * rule_size(q, level) // _CHECKED_CELLS), -(-m // 10))
         if stride > 1:
             groups = np.arange(0, m, stride)
             problem, nodes = problem.take(groups, *problem.rows_of(groups)), nodes.groups(groups)
-        fine = integrate(problem, self.theta, rule_of(q, self._finer()), nodes)[0]
+        fine = integrate(problem, self.theta, rule_of(q, level), nodes)[0]
         if stride == 1:
             self.loglik = float(problem.weights @ fine)
         return float(
@@ -315,6 +320,7 @@ class _Fitter:
             self.messages,
             self.working,
             float(loglik),
+            self.integration_error,
             found.converged,
             self.iterations,
         )

@@ -14,8 +14,8 @@ from qmixed.solvers.mixture.problem import Problem
 
 # Once a step promises less, the nodes stop following the posterior, so that the equations are smooth.
 _NODES_SETTLE = 0.05
-# Steps this short are lost in the error of the integrals.
-_STALLED = 2e-3
+# Steps this short, or so many that gain next to nothing, are lost in the error of the integrals.
+_SHORTEST_STEP, _PATIENCE = 2e-3, 6
 # A gain below this moves no estimate by more than about a third of its standard error.
 _IMMATERIAL = 0.05
 
@@ -71,13 +71,17 @@ def maximise(
     # The integrals are not exact, so values this close say nothing; the gradients then decide.
     noise = 2e-3 * np.sqrt(problem.weights.sum()) * max(problem.Z.shape[1], 0.01) ** 2
     point, radius, adapt, iterations = penalised(start, relative, True), 0.7, True, 0
+    gains: list[float] = []
     while True:
         curvatures, axes = np.linalg.eigh(-point.hessian * np.outer(units, units))
         axes *= units[:, None]
         slopes = point.gradient @ axes
         sizes = np.maximum(np.abs(curvatures), 1e-3)
         remaining = slopes @ (slopes / sizes) / 2
-        if remaining < tolerance or radius < _STALLED or iterations == max_iterations:
+        stalled = radius < _SHORTEST_STEP or (
+            len(gains) >= _PATIENCE and radius < 0.2 and sum(gains[-_PATIENCE:]) < noise / 2
+        )
+        if remaining < tolerance or stalled or iterations == max_iterations:
             break
         step, is_newton = _step(slopes, curvatures, radius)
         promised = step @ (slopes - curvatures * step / 2)
@@ -94,12 +98,13 @@ def maximise(
             radius = length / 3
         elif gain > 0.6 * promised:
             radius = min(max(radius, 2 * length), 4.0)
+        gains.append(gain if gain > 0 else 0.0)
         if gain > 0 and np.isfinite(trial.hessian).all():
             point = trial
         elif adapt and radius < 0.02:
             # The value to beat may owe something to where its nodes lay.
             point, adapt, radius = penalised(point.theta, point.relative, False), False, 0.3
-    converged = remaining < (max(_IMMATERIAL, noise, tolerance) if radius < _STALLED else tolerance)
+    converged = remaining < (max(_IMMATERIAL, 10 * noise, tolerance) if stalled else tolerance)
     # The data cannot say less than nothing, so the information is at least the prior's.
     values, axes = np.linalg.eigh((-point.hessian - penalty.precision) * np.outer(units, units))
     axes /= units[:, None]
