@@ -155,9 +155,11 @@ class _Fitter:
     ) -> None:
         self.data, self.control, weights = data, control, data.row_weights
         observed, y = data.sides == 0, transformed(data.y, power) - data.offset
-        step = resolution(data.y[observed], weights[observed]) * np.exp(
-            np.average(log_slope(data.y, power), weights=weights)
-        )
+        if data.offset.any():
+            step = resolution(y[observed].round(10), weights[observed])
+        else:
+            slope = np.exp(np.average(log_slope(data.y, power), weights=weights))
+            step = resolution(data.y[observed], weights[observed]) * slope
         self.model = NormalModel(data.X, data.terms, weights=weights)
         self.robust = fit_robustly(self.model, y, weights, step / 3, start)
         self.units, root = _units(data, power, self.model, self.robust)
