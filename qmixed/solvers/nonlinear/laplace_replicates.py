@@ -37,7 +37,7 @@ _OMEGA_STRIDE = 3
 # The steps at each omega that leads the way, and at the last before the slow resamples go on by themselves.
 _LEADING_STEPS, _STEPS_TOGETHER, _MOST_STEPS = 2, 2, 100
 # The share of the loss that a last step may still promise, for the coefficients and for a group's effects.
-_TOLERANCE, _MODE_TOLERANCE = 1e-7, 1e-5
+_TOLERANCE, _MODE_TOLERANCE = 1e-6, 1e-6
 
 
 @dataclass(frozen=True)
