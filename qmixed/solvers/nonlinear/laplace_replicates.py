@@ -33,7 +33,7 @@ from qmixed.solvers.nonlinear.start import CurveTask, Guide, Start, Starter
 from qmixed.solvers.smoothed_loss import initial_omega
 
 # The estimate depends on the last omega alone, so a resample takes only every so many of the fit's.
-_OMEGA_STRIDE = 3
+_OMEGA_STRIDE = 5
 # The steps at each omega that leads the way, and at the last before the slow resamples go on by themselves.
 _LEADING_STEPS, _STEPS_TOGETHER, _MOST_STEPS = 2, 2, 100
 # The share of the loss that a last step may still promise, for the coefficients and for a group's effects.

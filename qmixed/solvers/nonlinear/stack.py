@@ -17,7 +17,7 @@ from qmixed.solvers.nonlinear.start import CurveTask
 
 T = TypeVar("T", bound=np.generic)
 # Enough to leave `fit_normal_nlme` one round for most resamples of the textbook data.
-_ROUNDS, _UPDATES_PER_ROUND = 6, 3
+_ROUNDS, _UPDATES_PER_ROUND = 5, 3
 # A variance cannot be multiplied away from zero, so it begins at this share of that of a group's mean error.
 _LEAST_VARIANCE = 0.02
 # Full steps overshoot by about a third, so after the first only this share is taken.
