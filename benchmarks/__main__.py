@@ -19,8 +19,8 @@ from qmixed.threads import thread_count
 PERFORMANCE, ACCURACY = (
     Path(__file__).parents[1] / "docs" / f"{name}.md" for name in ("performance", "accuracy")
 )
-SPEED = ("lqmm", "exact", "independent", "nonlinear", "additive", "summaries", "startup")
-SIZE = ("exact", "additive")
+SPEED = ("qmer", "lqmm", "exact", "independent", "nonlinear", "additive", "summaries", "startup")
+SIZE = ("qmer", "exact", "additive")
 STUDIES = (
     "real_data",
     "checks",

@@ -10,8 +10,8 @@ from benchmarks.harness import MissingPeer
 from qmixed.records import FloatArray
 
 
-def fit_gpboost(data: pd.DataFrame, tau: float) -> FloatArray:
-    """Fit ``y ~ x + z`` with groups ``g``; return the coefficients and the variance between groups."""
+def fit_gpboost(data: pd.DataFrame, tau: float, factors: str | list[str] = "g") -> FloatArray:
+    """Fit ``y ~ x + z`` with an intercept for each of `factors`; return the coefficients and the variances."""
     try:
         import gpboost
     except ImportError:
@@ -20,7 +20,9 @@ def fit_gpboost(data: pd.DataFrame, tau: float) -> FloatArray:
     # It reports on standard output whenever its line search gives up.
     with contextlib.redirect_stdout(io.StringIO()):
         model = gpboost.GPModel(
-            group_data=data.g.to_numpy(), likelihood="quantile_regression", likelihood_additional_param=tau
+            group_data=data[factors].to_numpy(),
+            likelihood="quantile_regression",
+            likelihood_additional_param=tau,
         )
         model.fit(y=data.y.to_numpy(), X=design)
     return np.append(model.get_coef(), model.get_cov_pars())

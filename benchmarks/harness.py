@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -38,6 +39,13 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
             work()
             times.append(time.perf_counter() - started)
     return min(times[1:])
+
+
+def peak_gib() -> float:
+    """Return the most memory that this process has held. Needs Linux or macOS."""
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
 
 
 @cache

@@ -5,7 +5,6 @@ everything: the interpreter, the libraries and the simulated data. It exits with
 """
 
 import argparse
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -13,7 +12,7 @@ from multiprocessing import get_context
 
 import qmixed as qm
 from benchmarks.additive_data import STUDY_CHILDREN, STUDY_MODEL, study_sample
-from benchmarks.harness import markdown_table
+from benchmarks.harness import markdown_table, peak_gib
 
 LIMIT_GIB = 2.0
 
@@ -26,8 +25,7 @@ def measure(n_children: int, method: str) -> tuple[int, float, float]:
     started = time.perf_counter()
     qm.aqmm(data=data, **options)
     seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return len(data), seconds, peak / 2**30
+    return len(data), seconds, peak_gib()
 
 
 def main() -> int:

@@ -5,14 +5,12 @@ includes the interpreter and the data frame. Needs Linux or macOS.
 """
 
 import argparse
-import resource
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import qmixed as qm
-from benchmarks.harness import markdown_table
+from benchmarks.harness import markdown_table, peak_gib
 from benchmarks.speed_lqmm import simulate
 
 
@@ -27,7 +25,7 @@ def measure(n_rows: int, size: int) -> list[str]:
     finished = time.perf_counter()
     if not results.converged:
         raise RuntimeError(results.optimizer.message)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    peak = peak_gib()
     times = fitted - started, finished - fitted, (finished - started) / n_rows * 1e6
     return [f"{n_rows:,}", f"{n_rows // size:,}", *(f"{value:.2f}" for value in (*times, peak))]
 

@@ -16,6 +16,7 @@ from joblib import Parallel, delayed
 
 import qmixed as qm
 from benchmarks import qmer_designs as designs
+from benchmarks.gpboost_peer import fit_gpboost
 from benchmarks.harness import MissingPeer, markdown_table
 from benchmarks.qmer_designs import ERRORS, TAUS
 from benchmarks.qrcm_peer import fit_iqrl
@@ -250,7 +251,30 @@ def factors(samples: int) -> str:
     )
 
 
-PARTS = {part.__name__: part for part in (small_groups, many_groups, departures, censoring, factors)}
+def _beside_gpboost(crossed: bool, index: int) -> FloatArray:
+    data = designs.two_factors("spread", 300, 30, crossed, index)
+    data = data.assign(y=data.y - data.w)
+    fit = qm.qmer("y ~ x + z + (1 | g) + (1 | h)", data, tau=0.9)
+    found = [np.append(fit.params, np.diag(fit.cov_re)), fit_gpboost(data, 0.9, ["g", "h"])]
+    return np.array(found) - [*designs.truth("spread")[2], 4, 1]
+
+
+def gpboost(samples: int) -> str:
+    count, rows = max(samples // 20, 2), []
+    for kind in ("nested", "crossed"):
+        try:
+            errors = repeat(partial(_beside_gpboost, kind == "crossed"), count)
+        except MissingPeer as missing:
+            return f"GPBoost is left out: {missing}."
+        for name, found in zip(("`qmer`", "GPBoost"), errors.swapaxes(0, 1), strict=True):
+            cells = zip(found.mean(axis=0), _rmse(found), strict=True)
+            rows.append([kind, name, *(f"{bias:z.2f} ({error:.2f})" for bias, error in cells)])
+    header = ["Second factor", "Method", "Intercept", "x", "z", "Variance of 4", "Variance of 1"]
+    lead = "Bias (root mean squared error) at 0.9, with 300 groups of 3, a second factor of 30 levels"
+    return f"{lead} and the `spread` errors; {count} samples:\n\n{markdown_table(header, rows)}"
+
+
+PARTS = {part.__name__: part for part in (small_groups, many_groups, departures, censoring, factors, gpboost)}
 
 
 def main() -> None:

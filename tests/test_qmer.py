@@ -200,14 +200,29 @@ def test_without_groups_it_is_near_ordinary_quantile_regression():
 def test_the_median_and_the_variances_are_near_lmers(r, data, formula):
     r.library("lme4")
     r.library(data.partition(":")[0])
-    r.eval(f"fit <- lmer({formula}, as.data.frame({data})); frame <- fit@frame")
-    frame = pd.DataFrame({name: r(f"as.numeric(frame${name})") for name in r("names(frame)")})
+    r.eval(
+        f"frame <- data.frame(lapply({data}[all.vars({formula})], as.numeric)); fit <- lmer({formula}, frame)"
+    )
+    frame = pd.DataFrame({name: r(f"frame${name}") for name in r("names(frame)")})
     fit = quiet(formula, frame)
     assert_allclose(np.sqrt(np.diag(fit.cov_re)), r("attr(VarCorr(fit)[[1]], 'stddev')"), rtol=0.15)
     # Under a ceiling the median's slope is not the mean's, so add that of lmer's residuals.
     r.library("quantreg")
     theirs = r("fixef(fit) + suppressWarnings(rq.fit(model.matrix(fit), resid(fit))$coefficients)")
-    assert in_errors(fit, theirs) < 1
+    low, high = fit.conf_int().to_numpy().T
+    assert ((low < theirs) & (theirs < high)).all()
+
+
+def test_aic_seldom_prefers_a_covariate_of_noise():
+    preferred = 0
+    for index in range(20):
+        data = simulate("skew", 100, 5, index).assign(w=np.random.default_rng(index).normal(size=500))
+        plain, noisy = (quiet(f"y ~ x + z {more} + (1 | g)", data) for more in ("", "+ w"))
+        preferred += noisy.aic < plain.aic
+    assert preferred <= 4
+    assert "whole distribution" in str(noisy.compare_lr_test(plain))
+    with pytest.raises(qm.InputError, match="same censoring"):
+        qm.compare(plain, quiet(FORMULA, data, censored=-1 * (data.y < 0)))
 
 
 def test_it_warns_of_few_values_and_of_extreme_quantiles():

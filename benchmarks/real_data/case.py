@@ -1,5 +1,6 @@
 """A textbook model, with its data and its reference from R."""
 
+import io
 import re
 import subprocess
 import tempfile
@@ -18,7 +19,8 @@ invisible(Sys.setlocale("LC_COLLATE", "C")); set.seed(1); source("{references}")
 write.csv(as.data.frame({data}), "data.csv", row.names = FALSE)
 d <- read.csv("data.csv", stringsAsFactors = TRUE)
 found <- suppressMessages(suppressWarnings({peer}))
-for (name in c("coef", "se", "curve", "curve_se")) write.csv(found[[name]], name)
+if (is.null(found$least_se)) found$least_se <- found$se
+for (name in c("coef", "se", "least_se", "curve", "curve_se")) write.csv(found[[name]], name)
 write.csv(data.frame(sd = as.numeric(found$effect_sd)), "effect_sd")
 """
 
@@ -30,6 +32,7 @@ class Reference:
     data: pd.DataFrame
     coef: pd.DataFrame
     se: pd.DataFrame
+    least_se: pd.DataFrame
     curve: pd.DataFrame
     curve_se: pd.DataFrame
     effect_sd: pd.Series
@@ -65,6 +68,15 @@ def term_key(name: str) -> str:
     return ":".join(sorted(plain.split(":")))
 
 
+def r_table(data: str) -> pd.DataFrame:
+    """Return the table that the R expression `data` gives."""
+    require_r(data.partition("::")[0])
+    command = ["Rscript", "-e", f"write.csv(as.data.frame({data}), row.names = FALSE)"]
+    return pd.read_csv(
+        io.StringIO(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    )
+
+
 def reference(data: str, peer: str) -> Reference:
     """Read the `data` from R, and fit the `peer` to them."""
     require_r("quantreg")
@@ -75,15 +87,16 @@ def reference(data: str, peer: str) -> Reference:
         done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"R failed on {peer}: {done.stderr[-2000:]}")
-        coef, se, curve, curve_se = (
+        coef, se, least_se, curve, curve_se = (
             pd.read_csv(Path(folder, name), index_col=0).set_axis(TAUS, axis=1)
-            for name in ("coef", "se", "curve", "curve_se")
+            for name in ("coef", "se", "least_se", "curve", "curve_se")
         )
         terms = [term_key(name) for name in coef.index]
         return Reference(
             pd.read_csv(Path(folder, "data.csv")),
             coef.set_axis(terms),
             se.set_axis(terms),
+            least_se.set_axis(terms),
             curve,
             curve_se,
             pd.read_csv(Path(folder, "effect_sd"))["sd"],

@@ -95,7 +95,8 @@ def _faults(fit: qm.Results, known: Reference) -> Iterator[tuple[str, str]]:
 
     yield from _effect_faults(fit, known, spread)
     # Where R's resamples all land on one tied value, it has no error to compare with.
-    ratios = (ours.std_error / known.se[tau])[known.se[tau] > 1e-6 * known.coef[tau].abs().max()]
+    nearest = ours.std_error.clip(known.least_se[tau], known.se[tau])
+    ratios = (ours.std_error / nearest)[known.se[tau] > 1e-6 * known.coef[tau].abs().max()]
     if not ratios.between(1 / RATIO, RATIO).all():
         worst = np.abs(np.log(ratios.fillna(np.inf).clip(lower=1e-300))).idxmax()
         yield "errors", f"that of {worst} is {ratios[worst]:.2g} times R's"

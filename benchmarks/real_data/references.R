@@ -1,6 +1,7 @@
 # References for the study on real data. Each function describes the data `d` at the quantiles `TAUS`, with
 # `coef` and `se` (a row a coefficient), `curve` and `curve_se` (the quantile of each row at level 0), and
-# `effect_sd` (the standard deviations of the random effects).
+# `effect_sd` (the standard deviations of the random effects). Where a second kind of error is as good as `se`,
+# `least_se` is the smaller.
 suppressMessages(library(quantreg))
 TAUS <- c(0.1, 0.5, 0.9)
 
@@ -23,7 +24,8 @@ tabulate_quantiles <- function(X, at, least = 0 * diag(ncol(X)), link = function
     found <- at(tau)
     se <- pmax(spread(found$cov), spread(least))
     list(coef = setNames(found$coef, colnames(X)), se = sqrt(pmax(diag(found$cov), diag(least))),
-         curve = link(found$curve, tau), curve_se = (link(found$curve + se, tau) - link(found$curve - se, tau)) / 2)
+         own_se = sqrt(diag(found$cov)), curve = link(found$curve, tau),
+         curve_se = (link(found$curve + se, tau) - link(found$curve - se, tau)) / 2)
   })
   sapply(names(parts[[1]]), function(name) do.call(cbind, lapply(parts, `[[`, name)), simplify = FALSE)
 }
@@ -46,7 +48,12 @@ tangent <- function(curve, coef) {
 by_lmer <- function(formula) {
   fit <- lme4::lmer(formula, d)
   effect_sd <- unlist(lapply(lme4::VarCorr(fit), attr, "stddev"))
-  two_steps(model.matrix(fit), lme4::fixef(fit), vcov(fit), predict(fit, re.form = NA), resid(fit), effect_sd)
+  X <- model.matrix(fit)
+  found <- two_steps(X, lme4::fixef(fit), vcov(fit), predict(fit, re.form = NA), resid(fit), effect_sd)
+  if (length(fit@flist) > 1) return(found)
+  # lmer pools the variance between groups; where that differs between arms, a sandwich is rightly smaller.
+  influence <- rowsum(X * resid(fit), fit@flist[[1]]) %*% as.matrix(vcov(fit)) / sigma(fit)^2
+  c(found, list(least_se = pmin(found$se, pmax(found$own_se, sqrt(colSums(influence^2))))))
 }
 
 by_nlme <- function(...) {

@@ -62,6 +62,11 @@ class Estimator(ABC):
         return "exact"
 
     @property
+    def has_working_likelihood(self) -> bool:
+        """Whether the likelihood only serves to find a quantile, and does not describe the errors."""
+        return True
+
+    @property
     def error_distribution(self) -> str:
         """What the likelihood assumes of the errors; fits that differ in it are not nested."""
         return "asymmetric Laplace"

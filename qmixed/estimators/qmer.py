@@ -143,6 +143,10 @@ class QMEREstimator(Estimator):
         return facts
 
     @property
+    def has_working_likelihood(self) -> bool:
+        return False
+
+    @property
     def error_distribution(self) -> str:
         power = self.mixture.units.power
         return "a mixture of normals" + ("" if power is None else f" after the transform of power {power:g}")

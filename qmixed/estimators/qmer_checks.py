@@ -37,10 +37,7 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
         notes.append(Note(message, "BoundaryWarning"))
     if len(solution.data.terms) == 1 and fit.normal is not None:
         notes.append(
-            Note(
-                "The variances of the random effects are held near those of a robust REML fit, as the "
-                "likelihood's own lie far from them."
-            )
+            Note("The variances of the random effects are those of robust REML, within its precision.")
         )
     if fit.integration_error > _ROUGH_INTEGRALS:
         message = (

@@ -90,6 +90,8 @@ def residual_panels(
     axes[0].axline((0, 0), slope=1, color="black", linewidth=0.6, linestyle="--")
     label_axes(axes[0], "Normal quantile", "Quantile residual")
     _centiles_along(axes[1], medians, scores, False)
+    if estimator.mixture.units.power is not None and medians.max() > 10 * medians.min() > 0:
+        axes[1].set_xscale("log")
     label_axes(axes[1], f"Predicted median of {design.response_name}")
     if abscissa is not None:
         _centiles_along(axes[2], abscissa.positions, scores, abscissa.levels is not None)

@@ -38,13 +38,23 @@ class LikelihoodRatio(NamedTuple):
             ("Degrees of freedom", str(self.df)),
             ("p-value", p_value(self.pvalue)),
         ]
-        return Summary("Likelihood-ratio comparison", [Table("", [], facts)], [_CAVEAT])
+        return Summary("Likelihood-ratio comparison", [Table("", [], facts)], [self.caveat])
 
     def __repr__(self) -> str:
         return self._summary().as_text()
 
     def _repr_html_(self) -> str:
         return self._summary().as_html()
+
+
+class _MixtureLikelihoodRatio(LikelihoodRatio):
+    @property
+    def caveat(self) -> str:
+        return (
+            "This tests the terms' effect on the whole distribution. The errors are a penalised mixture, "
+            "so the chi-squared reference is a rough guide. For a coefficient at one quantile use "
+            "wald_test."
+        )
 
 
 def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
@@ -54,6 +64,12 @@ def _check_comparable(first: QuantileFit, second: QuantileFit) -> None:
         raise InputError(
             f"Likelihoods are comparable only on the same response, rows and weights, but these fits differ "
             f"({len(one.y)} and {len(other.y)} rows). Missing values can drop rows from one fit only."
+        )
+    censored = [0 if s.rows.censored is None else np.count_nonzero(s.rows.censored) for s in (one, other)]
+    if censored[0] != censored[1]:
+        raise InputError(
+            f"Likelihoods are comparable only with the same censoring, but these fits have {censored[0]} and "
+            f"{censored[1]} censored rows."
         )
     kinds = [fit.estimator.likelihood_kind for fit in (first, second)]
     if kinds[0] != kinds[1]:
@@ -77,12 +93,13 @@ def likelihood_ratio(full: QuantileFit, restricted: QuantileFit) -> LikelihoodRa
         )
     if reason := why_not_nested(restricted, full):
         raise InputError(f"The fits are not nested: {reason}. Use qmixed.compare.")
-    if statistic < -1e-6:
+    if statistic < -1e-6 and full.estimator.has_working_likelihood:
         warn(
             "The larger model has the lower likelihood, so its search stopped short of the maximum.",
             InferenceWarning,
         )
-    return LikelihoodRatio(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
+    kind = LikelihoodRatio if full.estimator.has_working_likelihood else _MixtureLikelihoodRatio
+    return kind(statistic, float(special.chdtrc(df, max(statistic, 0))), df)
 
 
 def compare(*fits: Any, **named: Any) -> pd.DataFrame:

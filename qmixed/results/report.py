@@ -218,8 +218,11 @@ def _several_quantiles(
     return [*tables, _stacked(fits, tests)]
 
 
-def _inference_note(fit: QuantileFit) -> Note:
-    df = np.round(fit.uncertainty.df_params, 1)
+def _inference_note(fit: QuantileFit, fits: Sequence[QuantileFit]) -> Note:
+    alike = [
+        other.uncertainty for other in fits if other.uncertainty.description == fit.uncertainty.description
+    ]
+    df = np.round(np.hstack([found.df_params for found in alike]), 1)
     freedom = f"{df.min():g}" if df.min() == df.max() else f"{df.min():g} to {df.max():g}"
     reference = f"t with {freedom} degrees of freedom" if np.isfinite(df.min()) else "the normal distribution"
     return Note(
@@ -241,7 +244,7 @@ def summarise(
         else _several_quantiles(fits, additions, alpha)
     )
     own = [
-        [*([] if alpha is None else [_inference_note(fit), *fit.uncertainty.notes]), *fit.notes]
+        [*([] if alpha is None else [_inference_note(fit, fits), *fit.uncertainty.notes]), *fit.notes]
         for fit in fits
     ]
     common = [note for note in own[0] if all(note in notes for notes in own)]

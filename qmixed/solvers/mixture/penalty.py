@@ -25,8 +25,6 @@ _TAIL_LOG_ODDS_SD = 4.0
 _MANY_ROWS = 10_000
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
-# What a row tells of one slope of the shape, from the gain in likelihood by a covariate of pure noise.
-_SHAPE_INFORMATION = 0.1
 
 
 class Penalty:
@@ -105,14 +103,6 @@ def _spread_precision(problem: Problem) -> FloatArray:
     leverage = np.einsum("nc,nc->n", C, C)
     excess = np.maximum(leverage - 2 * C.shape[1], 0) * weights / weights.sum()
     return np.eye(C.shape[1]) * C.shape[1] / _SPREAD_SD**2 + 4 * (C.T * excess) @ C
-
-
-def shape_freedom(problem: Problem) -> int:
-    """Return the degrees of freedom that one covariate's slopes of the shape use, given their prior."""
-    information = (
-        _SHAPE_INFORMATION * problem.row_weights.sum() * _shape_variance(problem) / _strength(problem)
-    )
-    return round(2 * (N_COMPONENTS - 1) * information / (1 + information))
 
 
 def _strength(problem: Problem) -> float:

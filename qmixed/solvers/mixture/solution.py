@@ -15,7 +15,6 @@ from qmixed.solvers.mixture.errors import ErrorMixture, RowErrors, tail_quantile
 from qmixed.solvers.mixture.fit import MixtureFit
 from qmixed.solvers.mixture.imputation import draw_effects
 from qmixed.solvers.mixture.messages import NormalWorking
-from qmixed.solvers.mixture.penalty import shape_freedom
 from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
 from qmixed.solvers.mixture.quantiles import QuantileEquations
 from qmixed.solvers.mixture.stacks import pseudo_inverse, times
@@ -63,10 +62,14 @@ class Solution:
 
     @cached_property
     def n_params(self) -> int:
-        """The parameters that AIC counts; those with a prior count for the share that the data decide."""
+        """The parameters that AIC counts.
+
+        A covariate counts all its slopes of the shape, in spite of their prior: one of pure noise lowers the
+        deviance by about that many.
+        """
         problem = self.problem
         variances = sum(covariance.n_parameters(term.structure, term.q) for term in self.data.terms)
-        shape = (problem.n_shaping - 1) * shape_freedom(problem)
+        shape = (problem.n_shaping - 1) * 2 * N_COMPONENTS
         return problem.X.shape[1] + variances + 3 * N_COMPONENTS - 2 + problem.C.shape[1] - 1 + shape
 
     def estimate(self, tau: float) -> Estimate[QuantileChange]:
