@@ -6,13 +6,14 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 extra_css: [site.css]
-hooks: [docs/notebook_hook.py]
+hooks: [docs/math_hook.py]
 exclude_docs: |
   *.py
   __pycache__/
 validation:
   anchors: warn
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
   - pymdownx.superfences
   - toc: { permalink: true }
 plugins:
@@ -33,11 +34,16 @@ plugins:
 nav:
   - Start:
       - Quick start: index.md
+      - Three kinds of quantile: concepts.md
       - Choosing a model and a method: choosing.md
       - For R users: r-users.md
-      - Worked example: orthodont.md
       - Upgrading: upgrading.md
+  - Tutorials:
+      - A treatment effect: tutorial-treatment.md
+      - Centiles and the next visit: tutorial-centiles.md
+      - Three levels: tutorial-levels.md
   - Models:
+      - Quantile mixed models (qmer): qmer.md
       - Linear: linear.md
       - The exact likelihood: exact.md
       - Independent data: independent.md
@@ -58,4 +64,5 @@ nav:
       - Limitations: limitations.md
   - Reference:
       - API: api.md
+      - References: references.md
       - Architecture: architecture.md

@@ -1,19 +1,20 @@
-"""The examples of the README, the manual and the notebook run, and print the numbers that they show."""
+"""The examples of the README and the manual run, and print the numbers that they show."""
 
 import re
-import sys
 from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbformat
 import pytest
-from nbclient import NotebookClient
+
+from docs import refresh
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text()) and page not in refresh.PAGES
 ]
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 # What describes the path of a search and not its result, and the rules between tables.
@@ -62,11 +63,25 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
     plt.close("all")
 
 
-def test_the_notebook_runs(monkeypatch):
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "docs" / "orthodont.ipynb", 4)
-    NotebookClient(notebook, timeout=600, kernel_name="python3").execute()
-    outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output for output in outputs) >= 3
-    assert any("Fixed effects" in output.get("text/html", "") for output in outputs)
+@pytest.mark.parametrize("page", refresh.PAGES, ids=lambda page: page.name)
+def test_tutorials_show_all_that_they_print_warn_of_and_draw(page):
+    namespace = {}
+    for step in refresh.STEP.finditer(page.read_text()):
+        printed, figure = refresh.run(step["code"], namespace)
+        shown, advice = step["shown"] or "", f"Run python -m docs.refresh. The page should show:\n{printed}"
+        assert len(tokens(shown)) == len(tokens(printed)), advice
+        assert first_missing(shown, printed) is None, advice
+        assert (figure is None) == (step["path"] is None)
+        assert figure is None or (page.parent / step["path"]).is_file()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorial-*.md")), ids=lambda page: page.name)
+def test_sentences_for_a_paper_quote_the_output(page):
+    text = page.read_text()
+    output = [abs(float(number)) for _, shown in BLOCK.findall(text) for number in NUMBER.findall(shown)]
+    quoted = re.findall(r"\d+\.\d+", " ".join(re.findall("^> .*", text, re.MULTILINE)))
+    assert quoted
+    for number in quoted:
+        half_a_digit = 0.501 * 10.0 ** Decimal(number).as_tuple().exponent
+        assert any(abs(float(number) - found) <= half_a_digit for found in output), number
