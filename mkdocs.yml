@@ -23,7 +23,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: { warnings: false }
+            docstring_options: { warnings: true }
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -1,4 +1,4 @@
-"""Run the tutorials, and rewrite their output and figures: ``python -m docs.refresh [page ...]``.
+"""Rewrite the output and figures of the introductory pages: ``python -m docs.refresh [page ...]``.
 
 A block of code may be followed by a block of text, for what it prints and warns of, and then by an image, for
 the figure that it draws. The prose is left alone, so read it against any number that changes.
@@ -32,7 +32,7 @@ def run(code: str, namespace: dict[str, object]) -> tuple[str, Figure | None]:
     """Return what the code prints, with its warnings in their place, and the figure that it draws."""
 
     def show(message: Warning, category: type[Warning], *where: object) -> None:
-        print(textwrap.fill(f"{category.__name__}: {message}", 100))
+        print(textwrap.fill(f"{category.__name__}: {message}", 80))
 
     plt.close("all")
     with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
@@ -93,7 +93,7 @@ def three_quantiles() -> Figure:
 
     titles = ["Within a subject (two shown)", "In the population", "A subject's next measurements"]
     for axis, title in zip(axes, titles, strict=True):
-        axis.set(title=title, xlabel="Days of short sleep", xlim=(-0.4, 9.4))
+        axis.set(title=title, xlabel="Day of the sleep study", xlim=(-0.4, 9.4))
         axis.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("Reaction time (ms)")
     axes[0].text(0.03, 0.97, "Median, and 0.1 to 0.9 quantile", va="top", transform=axes[0].transAxes)
@@ -102,6 +102,6 @@ def three_quantiles() -> Figure:
 
 if __name__ == "__main__":
     plt.switch_backend("agg")
-    for page in map(Path, sys.argv[1:] or PAGES):
+    for page in map(Path, sys.argv[1:] or [DOCS / "index.md", *PAGES]):
         refresh(page)
     save(three_quantiles(), "figures/three-quantiles.png")
