@@ -98,8 +98,8 @@ def qmer(
     >>> import qmixed as qm
     >>> df = qm.datasets.load("sleepstudy")
     >>> fits = qm.qmer("Reaction ~ Days + (Days | Subject)", df, tau=[0.1, 0.5, 0.9])
-    >>> round(float(fits[0.5].params["Days"]))
-    11
+    >>> round(float(fits[0.5].params["Days"]))  # ms a day, at a subject's median
+    10
 
     References
     ----------
@@ -131,7 +131,11 @@ def lqmm(
     missing: str = "drop", start: object = None, control: object = None, predictor: str = "blp",
     re_formula: str | None = None,
 ) -> LQMMResults | QuantileProcess[LQMMResults]:
-    """Fit a linear quantile mixed model (Geraci and Bottai 2014).
+    """Fit a linear quantile mixed model, as R's lqmm does.
+
+    Given its group's random effects u, the tau-quantile of the response is ``x'beta + z'u``. A coefficient is
+    the change in that quantile per unit of its covariate, at the same effects. Each quantile is fitted by
+    itself, with an asymmetric Laplace likelihood. For a new analysis, see `qmer`.
 
     Parameters
     ----------
@@ -144,20 +148,24 @@ def lqmm(
     group : str or array
         The grouping factor; also taken as ``groups=``. It may stand in `random`, as in ``"~ age | Subject"``.
     random, re_formula : str
-        The random effects: ``"~1"`` for an intercept, ``"~age"`` for an intercept and a slope.
+        The random effects, under either name: ``"~1"`` for an intercept, ``"~age"`` for an intercept and a
+        slope.
     covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
         Independent effects; the same with one variance; one variance and one correlation; or any covariance.
-    nK, rule : int
-        The grid of `gs` and `df`: nodes per effect, and 1 for the product grid, 2 for a sparse one, 3 for a
-        nested sparse one, 4 for the smaller of 1 and 2.
+    nK : int
+        The nodes per effect in the grid on which `gs` and `df` integrate the effects.
     type : {"normal", "robust"}
         Normal or Laplace random effects.
+    rule : {1, 2, 3, 4}
+        The product grid; a sparse one; a nested sparse one; or the smaller of the first two.
     tau : float or sequence of float
         The quantiles, strictly between 0 and 1.
     method : {"gs", "df", "exact"}
-        `gs`, the default, and `df` give R's numbers. `exact` maximises the true likelihood.
+        `gs`, the default, is R's gradient search, and `df` its derivative-free (Nelder-Mead) search; both
+        give R's numbers. `exact` maximises the true likelihood, without a fixed grid.
     weights : str or array, optional
-        A weight per group, repeated on its rows, that multiplies the group's log-likelihood.
+        A weight per group, repeated on its rows. In the estimate a weight of 2 counts as two copies of the
+        group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
     missing : {"drop", "raise"}
@@ -167,13 +175,28 @@ def lqmm(
     control : dict, LQMMControl or ExactControl, optional
         Options of the search.
     predictor : {"blp", "conditional"}
-        The random effects in level-1 predictions and residuals: R's best linear predictor, or their mean
-        given the group's rows, which suits skewed errors. The estimates do not depend on it.
+        The random effects in a group's own (level-1) predictions and residuals: R's best linear predictor, or
+        their mean given the group's rows, which suits skewed errors. The estimates do not depend on it.
 
     Returns
     -------
     LQMMResults or QuantileProcess
-        The latter if `tau` is a sequence.
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("orthodont")
+    >>> fit = qm.lqmm("distance ~ age", df, group="Subject", tau=0.75, method="exact")
+    >>> round(float(fit.params["age"]), 1)  # mm a year, at a child's upper quartile
+    0.6
+
+    References
+    ----------
+    Geraci, M. and Bottai, M. (2014). Linear quantile mixed models. Statistics and Computing 24, 461-479.
+
+    Geraci, M. (2014). Linear quantile mixed models: the lqmm package for Laplace quantile regression. Journal
+    of Statistical Software 57(13), 1-29.
     """
     from qmixed.models.lqmm import LQMM
 
@@ -200,16 +223,53 @@ def lqm(
 ) -> Results | QuantileProcess[Results]:
     """Fit a linear quantile regression, without random effects.
 
-    The arguments not listed here are as in `lqmm`; the control is an `LQMControl`.
+    The tau-quantile of the response is ``x'beta``. A coefficient is the difference in the population's
+    quantile between rows that differ by one unit of its covariate.
 
     Parameters
     ----------
+    formula : str
+        ``"response ~ terms"``, in patsy's or R's spelling; also taken as ``fixed=``. It is evaluated as
+        Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
     group : str or array, optional
         Clusters for the standard errors; the estimates do not depend on it.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
     method : {"gs", "exact"}
-        `gs`, the default, is R's gradient search. `exact` finds the minimum of the check loss.
+        `gs`, the default, is R's gradient search, which stops near the minimum. `exact` finds the minimum;
+        use it unless you are reproducing R.
     weights : str or array, optional
-        A weight per row.
+        A weight per row. Standard errors read them as sampling weights.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : dict, array or results, optional
+        Starting coefficients, by label or in order, or an earlier fit.
+    control : dict or LQMControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    Results or QuantileProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("sleepstudy")
+    >>> fit = qm.lqm("Reaction ~ Days", df, group="Subject", tau=0.75, method="exact")
+    >>> round(float(fit.params["Days"]), 1)  # ms a day, at the upper quartile
+    11.7
+
+    References
+    ----------
+    Koenker, R. and Bassett, G. (1978). Regression quantiles. Econometrica 46, 33-50.
+
+    Bottai, M., Orsini, N. and Geraci, M. (2015). A gradient search maximization algorithm for the asymmetric
+    Laplace likelihood. Journal of Statistical Computation and Simulation 85, 1919-1925.
     """
     from qmixed.models.lqm import LQM
 
@@ -232,19 +292,66 @@ def lqm_counts(
     tau: float | Quantiles = 0.5, method: str | None = None, weights: object = None, subset: object = None,
     missing: str = "drop", start: object = None, control: object = None,
 ) -> Results | QuantileProcess[Results]:
-    """Fit quantiles of counts by jittering (Machado and Santos Silva 2005).
+    """Fit quantiles of counts by jittering, without random effects.
 
-    The arguments not listed here are as in `lqm`.
+    Uniform noise is added to each count, and the tau-quantile of the sum is ``tau + exp(x'beta + offset)``.
+    So `exp` of a coefficient is about the ratio of the counts' quantiles per unit of its covariate. The fits
+    to several draws of the noise are averaged.
 
     Parameters
     ----------
+    formula : str
+        ``"response ~ terms"``, in patsy's or R's spelling; also taken as ``fixed=``. It is evaluated as
+        Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
     offset : str or array, optional
-        Added to the linear predictor, on the log scale.
-    M, seed : int
-        The number of jittered samples to average, and their seed.
-    zeta, B, cn : float
-        As in R: what stands in for values without a logarithm, the width of the noise, and the smoothing
-        in the standard errors.
+        The log of the exposure, added to ``x'beta``. Name a column, so that `predict` finds it in new data.
+    M : int
+        The number of draws of the noise.
+    seed : int
+        Their seed.
+    zeta : float
+        What stands in for values that have no logarithm.
+    B : float
+        The noise is uniform between 0 and this.
+    cn : float, optional
+        The smoothing in the "sandwich" standard errors; by default ``0.5 log(log(n)) / sqrt(n)``.
+    group : str or array, optional
+        Clusters for the standard errors; the estimates do not depend on it.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
+    method : {"gs", "exact"}
+        `gs`, the default, is R's gradient search, which stops near the minimum. `exact` finds the minimum;
+        use it unless you are reproducing R.
+    weights : str or array, optional
+        A weight per row. Standard errors read them as sampling weights.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : dict, array or results, optional
+        Starting coefficients, by label or in order, or an earlier fit.
+    control : dict or LQMControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    Results or QuantileProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("epil")
+    >>> fit = qm.lqm_counts("y ~ lbase + trt", df, group="subject", method="exact")
+    >>> round(float(fit.params["trt[T.progabide]"]), 1)  # the log of a ratio of medians
+    -0.4
+
+    References
+    ----------
+    Machado, J. A. F. and Santos Silva, J. M. C. (2005). Quantiles for counts. Journal of the American
+    Statistical Association 100, 1226-1237.
     """
     from qmixed.models.lqm_counts import LQMCounts
 
@@ -269,23 +376,66 @@ def nlqmm(
     method: str | None = None, weights: object = None, subset: object = None, missing: str = "drop",
     start: object = None, control: object = None,
 ) -> NLQMMResults | NLQMMProcess:
-    """Fit a nonlinear quantile mixed model.
+    """Fit a nonlinear quantile mixed model, such as a growth curve or a drug's concentration.
 
-    The arguments not listed here are as in `lqmm`; the control is a `LaplaceControl` or a `SAEMControl`.
+    Given its group's normal random effects u, the tau-quantile of the response is a curve ``f(x, phi)``, each
+    of whose parameters phi is ``x'beta + z'u``. The coefficients describe the curve of a group whose effects
+    are zero, which is not the population's centile.
 
     Parameters
     ----------
     formula : str
         ``"response ~ expression"`` in parameters and columns, or a self-starting curve such as ``SSlogis``.
-    fixed, random : str or list of str
-        A linear formula per parameter, as in nlme: ``["Asym ~ Variety", "xmid + scal ~ 1"]``.
-        By default every parameter has a random intercept.
-    method : {"laplace", "saem", "mcem"}
-        `laplace`, the default, is Geraci's (2019) algorithm; the others are Galarza and Lachos's.
+        It is evaluated as Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
+    group : str or array
+        The grouping factor; also taken as ``groups=``.
+    fixed, random : str or list of str, optional
+        A linear formula per parameter, as in nlme: ``["Asym ~ Variety", "xmid + scal ~ 1"]``. By default
+        every parameter has a fixed and a random intercept.
+    covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
+        Independent effects; the same with one variance; one variance and one correlation; or any covariance.
     seed : int
         For `saem` and `mcem`, and for the log-likelihood of `laplace`.
-    start : dict
-        Each parameter's intercept, or any coefficient by its label. Self-starting curves need none.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
+    method : {"laplace", "saem", "mcem"}
+        `laplace`, the default, is Geraci's quick approximation. `saem` (stochastic approximation EM) and
+        `mcem` (Monte Carlo EM) maximise the likelihood, as Galarza et al. do.
+    weights : str or array, optional
+        A weight per group, repeated on its rows. In the estimate a weight of 2 counts as two copies of the
+        group.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : dict, array or results, optional
+        Each parameter's intercept, any coefficient by its label, "cov_re" and "scale"; or an earlier fit.
+        Self-starting curves need none.
+    control : dict, LaplaceControl or SAEMControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    NLQMMResults or NLQMMProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("theoph")
+    >>> fit = qm.nlqmm("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", df, group="Subject", random="lCl ~ 1")
+    >>> round(float(fit.params["lCl"]), 1)  # the log of the clearance, on the median curve
+    -3.2
+
+    References
+    ----------
+    Geraci, M. (2019). Modelling and estimation of nonlinear quantile regression with clustered data.
+    Computational Statistics and Data Analysis 136, 30-46.
+
+    Galarza, C. E., Castro, L. M., Louzada, F. and Lachos, V. H. (2020). Quantile regression for nonlinear
+    mixed effects models: a likelihood based perspective. Statistical Papers 61, 1281-1307.
     """
     from qmixed.models.nlqmm import NLQMM
 
@@ -312,14 +462,52 @@ def nlrq(
 ) -> Results | QuantileProcess[Results]:
     """Fit a nonlinear quantile regression, without random effects.
 
-    The arguments not listed here are as in `lqm`.
+    The tau-quantile of the response in the population is a curve ``f(x, phi)``, each of whose parameters phi
+    is a constant or ``x'beta``.
 
     Parameters
     ----------
     formula : str
-        As in `nlqmm`.
-    fixed, start : optional
-        As in `nlqmm`. Without `fixed`, the parameters are the names in `start`.
+        ``"response ~ expression"`` in parameters and columns, or a self-starting curve such as ``SSlogis``.
+        It is evaluated as Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
+    fixed : str or list of str, optional
+        A linear formula per parameter, as in nlme: ``["Asym ~ Variety", "xmid + scal ~ 1"]``. Without it, the
+        parameters are the names in `start` or in a self-starting curve.
+    group : str or array, optional
+        Clusters for the standard errors; the estimates do not depend on it.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
+    weights : str or array, optional
+        A weight per row. Standard errors read them as sampling weights.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : dict, array or results, optional
+        Each parameter's intercept, any coefficient by its label, or an earlier fit. Self-starting curves need
+        none.
+    control : dict or NLRQControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    Results or QuantileProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("soybean")
+    >>> fit = qm.nlrq("weight ~ SSlogis(Time, Asym, xmid, scal)", df, group="Plot")
+    >>> round(float(fit.params["Asym"]))  # the final median weight, in grams
+    19
+
+    References
+    ----------
+    Koenker, R. and Park, B. J. (1996). An interior point algorithm for nonlinear quantile regression. Journal
+    of Econometrics 71, 265-283.
     """
     from qmixed.models.nlrq import NLRQ
 
@@ -346,23 +534,62 @@ def aqmm(
     start: object = None, control: object = None,
     re_formula: str | None = None,
 ) -> AQMMResults | AQMMProcess:
-    """Fit an additive quantile mixed model (Geraci 2019).
+    """Fit an additive quantile mixed model, with smooth curves of unknown shape.
 
-    The arguments not listed here are as in `lqmm`; the control is an `AQMMControl`.
+    Given its group's random effects u, the tau-quantile of the response is ``x'beta + f(s) + z'u``, with any
+    number of penalised splines f. Their smoothness is chosen at each quantile. A coefficient is the change in
+    the quantile per unit of its covariate, at the same effects and values of the curves.
 
     Parameters
     ----------
     formula : str
-        Linear terms and smooths written as in mgcv:
-        ``"y ~ s(time, by=weekend) + s(bmi, bs='cr', k=8) + sex"``.
+        Linear terms, random terms as in lme4, and smooths as in mgcv, such as ``s(time, by=weekend)`` or
+        ``s(bmi, bs='cr', k=8)``. It is evaluated as Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
     group : str or array, optional
-        Without it the rows are independent.
+        The grouping factor; also taken as ``groups=``. Without one the rows are independent.
+    random, re_formula : str
+        The random effects, under either name: ``"~1"`` for an intercept, ``"~age"`` for an intercept and a
+        slope.
+    covariance : {"pdDiag", "pdIdent", "pdCompSymm", "pdSymm"}
+        Independent effects; the same with one variance; one variance and one correlation; or any covariance.
     knots : dict, optional
-        Knots by covariate.
+        The knots of the smooths, by covariate.
+    tau : float or sequence of float
+        The quantiles, strictly between 0 and 1.
     method : {"laplace", "twostep"}
-        `laplace`, the default, is the paper's algorithm. `twostep` estimates the group effects at the median.
-    start : {"normal", "naive"}
-        A normal additive mixed model, the default, or least squares. Values as in `lqmm` also serve.
+        `laplace`, the default, is Geraci's algorithm. `twostep` estimates the group effects at the median,
+        and so assumes that a group shifts all its quantiles alike.
+    weights : str or array, optional
+        A weight per group, repeated on its rows. In the estimate a weight of 2 counts as two copies of the
+        group.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : {"normal", "naive"}, dict or results, optional
+        A normal additive mixed model, the default; least squares; coefficients by label; or an earlier fit.
+    control : dict or AQMMControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    AQMMResults or AQMMProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("soybean")
+    >>> fit = qm.aqmm("log(weight) ~ s(Time, by=Variety) + Variety + C(Year)", df, group="Plot", tau=0.9)
+    >>> round(float(fit.params["Variety[T.P]"]), 1)  # the log of a ratio of 0.9 quantiles
+    0.3
+
+    References
+    ----------
+    Geraci, M. (2019). Additive quantile regression for clustered data with an application to children's
+    physical activity. Journal of the Royal Statistical Society C 68, 1071-1089.
     """
     from qmixed.models.aqmm import AQMM
 
@@ -388,24 +615,66 @@ def glqmm(
     density_weights: bool = False, tau: float | Quantiles = 0.5, weights: object = None,
     subset: object = None, missing: str = "drop", start: object = None, control: object = None,
 ) -> GLQMMResults | QuantileProcess[GLQMMResults]:
-    """Fit a generalized linear mixed quantile regression for panel counts (Lu and Fan 2020).
+    """Fit quantiles of counts that are repeated on subjects.
 
-    The arguments not listed here are as in `lqmm`; the control is a `GLQMMControl`.
+    Given a subject's effect u, which has mean 1, the tau-quantile of the response is ``u * exp(x'beta +
+    offset)``. So `exp` of a coefficient is the ratio of quantiles per unit of its covariate, at the same
+    effect. The effects are predicted from a model for the mean, and then held fixed. The equations were
+    derived from the prose of Lu and Fan, and not compared with the published ones.
 
     Parameters
     ----------
+    formula : str
+        ``"response ~ terms"``, in patsy's or R's spelling; also taken as ``fixed=``. It is evaluated as
+        Python code.
+    data : DataFrame, polars frame, Arrow table or dict, optional
+        Names that it lacks are looked up where the call was made.
+    group : str or array
+        The subjects; also taken as ``groups=``.
     time : str or array, optional
         The number of each visit; by default the order of a subject's rows.
     power : float
-        The Tweedie power of the mean model: 1 for Poisson counts.
+        The Tweedie power of the mean model: 1 for Poisson counts, 2 for a gamma response, and between them
+        for amounts with exact zeros.
     observation_effects : bool
         Add an effect per observation to that per subject.
     offset : str or array, optional
-        Added to the linear predictor, on the log scale.
+        The log of the exposure, added to ``x'beta``. Name a column, so that `predict` finds it in new data.
     correlation : {"stationary", "independence", "exchangeable", "ar1"}
         The working correlation between visits.
     density_weights : bool
         Weight each row by its estimated density, as the paper does.
+    tau : float or sequence of float
+        The quantiles, above the share of zeros and below 1.
+    weights : str or array, optional
+        A weight per group, repeated on its rows. In the estimate a weight of 2 counts as two copies of the
+        group.
+    subset : boolean array, column name, query or index labels, optional
+        The rows to fit.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value in a column that the model uses.
+    start : dict, array or results, optional
+        Starting coefficients, by label or in order, or an earlier fit.
+    control : dict or GLQMMControl, optional
+        Options of the search.
+
+    Returns
+    -------
+    GLQMMResults or QuantileProcess
+        The latter, a mapping from tau to results, if `tau` is a sequence.
+
+    Examples
+    --------
+    >>> import qmixed as qm
+    >>> df = qm.datasets.load("epil")
+    >>> fit = qm.glqmm("y ~ lbase + trt", df, group="subject", time="period")
+    >>> round(float(fit.params["trt[T.progabide]"]), 1)  # the log of a ratio of medians
+    -0.3
+
+    References
+    ----------
+    Lu, X. and Fan, Z. (2020). Generalized linear mixed quantile regression with panel data. PLoS ONE 15,
+    e0237326.
     """
     from qmixed.models.glqmm import GLQMM
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @saveable
 class Results(Reportable):
-    """A model fitted at one quantile. Names shared with statsmodels mean what they mean there.
+    """A model fitted at one quantile. Names shared with statsmodels mean the same, except `scale`.
 
     Standard errors are computed on first use, once. Per-row output follows the order and index of the
     caller's table, without the rows that were dropped.
@@ -95,7 +95,7 @@ class Results(Reportable):
 
     @property
     def scale(self) -> float:
-        """The scale, sigma, of the asymmetric Laplace distribution."""
+        """The sigma of the asymmetric Laplace distribution, or NaN if there is none; not a variance."""
         return float(self._estimate.scale)
 
     def _by_level(self, term: int, values: FloatArray) -> pd.DataFrame:
