@@ -223,7 +223,7 @@ def beside_published(fits: qm.QuantileProcess, published: dict) -> str:
     gap = max(
         np.abs((fits[tau].params - values) / errors).max() for tau, (values, errors) in published.items()
     )
-    return f"{markdown_table(header, rows)}\n\nLargest gap: {gap:.2f} published standard errors."
+    return f"{markdown_table(header, rows)}\n\nLargest difference: {gap:.2f} published standard errors."
 
 
 def main() -> None:

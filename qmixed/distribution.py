@@ -1,4 +1,4 @@
-"""The asymmetric Laplace law as a SciPy distribution."""
+"""The asymmetric Laplace distribution, for SciPy."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -34,7 +34,7 @@ def visits_by_time(sample: Sample, times: FloatArray, labels: pd.Index) -> IntAr
     visits = np.rint(steps)
     if visits.max() > _MOST_VISITS or np.abs(steps - visits).max() > 0.05:
         raise InputError(
-            f"time must number the visits, but its gaps, such as {listing(np.unique(gaps.round(6)), 3)}, are "
-            f"not multiples of one step. {_REMEDY}"
+            f"time must number the visits, but its spacings, such as {listing(np.unique(gaps.round(6)), 3)}, "
+            f"are not multiples of one step. {_REMEDY}"
         )
     return visits.astype(np.int64)

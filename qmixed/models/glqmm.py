@@ -105,7 +105,7 @@ class GLQMM(LogLinearModel):
             or 0 < float(power) < 1
         ):
             raise InputError(
-                f"power must be at most 0 or at least 1, where Tweedie laws exist, not {power!r}. "
+                f"power must be at most 0 or at least 1, as in a Tweedie distribution, not {power!r}. "
                 "Use 1 for counts, 2 for a gamma response, or a value between for amounts with exact zeros."
             )
         check_flag("observation_effects", observation_effects)

@@ -22,9 +22,9 @@ def fit_linear_quantile(
         return gradient_search(X, y, weights, tau, control, start)
     solution = solve_quantile_regression(X, y, tau, weights)
     message = (
-        "The duality gap closed."
+        "The minimum was reached."
         if solution.converged
-        else "The duality gap did not close; transform the response or remove its most extreme values."
+        else "The minimum was not reached; transform the response or remove its most extreme values."
     )
     return solution.params, OptimizerRecord("exact", solution.converged, solution.iterations, message)
 
