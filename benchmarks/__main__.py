@@ -12,7 +12,7 @@ from functools import partial
 from importlib import import_module, metadata
 from pathlib import Path
 
-from benchmarks import scaling
+from benchmarks import accuracy_charts, scaling
 from benchmarks.harness import Comparison, MissingPeer, markdown_table
 from qmixed.threads import thread_count
 
@@ -99,6 +99,8 @@ def main() -> None:
         page = ACCURACY if section in studies else PERFORMANCE
         publish(page, section, text)
         publish(page, "machine", machine())
+        if section in accuracy_charts.SECTIONS:
+            accuracy_charts.draw(page)
         if section not in SPEED:
             print(text)
         print(f"Wrote {section} into {page}.", flush=True)
