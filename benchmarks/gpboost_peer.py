@@ -11,7 +11,7 @@ from qmixed.records import FloatArray
 
 
 def fit_gpboost(data: pd.DataFrame, tau: float, factors: str | list[str] = "g") -> FloatArray:
-    """Fit ``y ~ x + z`` with an intercept for each of `factors`; return the coefficients and the variances."""
+    """Fit ``y ~ x + z`` with an intercept for each of `factors`; give the coefficients and variances."""
     try:
         import gpboost
     except ImportError:

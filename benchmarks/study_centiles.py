@@ -34,7 +34,7 @@ def _inside(distribution: qm.PredictiveDistribution, y: pd.Series) -> float:
 
 
 def one_split(data: pd.DataFrame, fixed: str, group: str, transform: str | None, split: int) -> list[float]:
-    """Return the shares held: by groups in the fit, new ones with a history, new ones without, and `exact`."""
+    """Return the shares held: of known groups, new ones with a history, new ones without, and `exact`."""
     data, response = data.sample(frac=1, random_state=generator(fixed, split)), fixed.split()[0]
     kept = data.groupby(group).cumcount() < KEPT_ROWS
     new = pd.factorize(data[group], sort=True)[0] % SPLITS == split

@@ -225,6 +225,12 @@ def test_aic_seldom_prefers_a_covariate_of_noise():
         qm.compare(plain, quiet(FORMULA, data, censored=-1 * (data.y < 0)))
 
 
+def test_a_response_that_is_constant_within_groups_is_refused():
+    data = simulate("normal", 60, 4)
+    with pytest.raises(qm.EstimationError, match="varies within groups"):
+        qm.qmer(FORMULA, data.assign(y=data.groupby("g").y.transform("mean")))
+
+
 def test_it_warns_of_few_values_and_of_extreme_quantiles():
     data = simulate("normal", 100, 5)
     with pytest.warns(qm.QMixedWarning) as caught:

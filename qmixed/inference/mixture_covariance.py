@@ -12,7 +12,9 @@ from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inv
 from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.likelihood import centring, derivatives
+from qmixed.solvers.mixture.penalty import shape_freedom
 from qmixed.solvers.mixture.posterior import NormalGuide
+from qmixed.solvers.mixture.problem import N_COMPONENTS
 from qmixed.solvers.mixture.quantiles import Part, steadied
 from qmixed.solvers.mixture.solution import Solution
 from qmixed.solvers.mixture.stacks import times
@@ -76,7 +78,10 @@ def influence(solution: Solution, taus: Sequence[float], changes: Sequence[Float
     stacked = centred(np.vstack(by_group), weights) * weights[:, None]
     moves = stacked[:, : layout.size] @ (jacobian @ inverse)
     freedom = max(np.maximum(problem.sizes - problem.Z.shape[1], 0.5).sum() - p, 1)
-    least = min(_LEAST_SHARE + _PER_PARAMETER * (solution.n_params - p) / freedom, _MOST_SHARE)
+    held_by_priors = (problem.n_shaping - 1) * (2 * N_COMPONENTS - shape_freedom(problem))
+    least = min(
+        _LEAST_SHARE + _PER_PARAMETER * (solution.n_params - held_by_priors - p) / freedom, _MOST_SHARE
+    )
     added = _unseen_moves(moves, inverse, p, least)
 
     moving, groups, unseen = np.linalg.solve(fit.units.x_transform, fit.units.moving), [], []

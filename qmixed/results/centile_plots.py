@@ -91,7 +91,14 @@ def residual_panels(
     label_axes(axes[0], "Normal quantile", "Quantile residual")
     _centiles_along(axes[1], medians, scores, False)
     if estimator.mixture.units.power is not None and medians.max() > 10 * medians.min() > 0:
+        from matplotlib import ticker
+
         axes[1].set_xscale("log")
+        axes[1].xaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 3) if medians.max() < 1e3 * medians.min() else (1,))
+        )
+        axes[1].xaxis.set_major_formatter("{x:g}")
+        axes[1].xaxis.set_minor_formatter(ticker.NullFormatter())
     label_axes(axes[1], f"Predicted median of {design.response_name}")
     if abscissa is not None:
         _centiles_along(axes[2], abscissa.positions, scores, abscissa.levels is not None)

@@ -174,6 +174,7 @@ class _Fitter:
         self.response = (self.robust.response - data.X @ self.units.origin) / self.units.unit
         self.messages: Messages | None = None
         self.working: NormalWorking | None = None
+        self.pilot: FloatArray | None = None
         self.iterations = 0
 
     @property
@@ -198,7 +199,9 @@ class _Fitter:
             self._start_from_subset(guide)
         while True:
             steps = min(limit - self.iterations, _STEPS_BETWEEN_CHECKS)
-            self.found = maximise(problem, guide, self.rule, self.theta, self.relative, tolerance, steps)
+            self.found = maximise(
+                problem, guide, self.rule, self.theta, self.relative, tolerance, steps, self.pilot
+            )
             self.theta, self.relative = self.found.point.theta, self.found.point.relative
             self.iterations += self.found.iterations
             allowed = _INTEGRATION_ERROR * len(problem.free) ** 2 / (1 if self.found.converged else 10)
@@ -249,7 +252,7 @@ class _Fitter:
             part = problem.take(groups, *problem.rows_of(groups))
             part, relative = replace(part, weights=part.weights * stride), self.relative.groups(groups)
             if np.linalg.eigvalsh((part.X.T * part.row_weights) @ part.X)[0] > 0.1 * part.row_weights.sum():
-                self.theta = maximise(
+                self.theta = self.pilot = maximise(
                     part, guide.groups(groups), self.rule, self.theta, relative, 0.02 * stride, 30
                 ).point.theta
 

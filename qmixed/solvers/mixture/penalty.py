@@ -23,14 +23,18 @@ _TAIL_LOG_ODDS_SD = 4.0
 # Beyond this many rows the priors on the shape grow with the data. They then move no quantile, but they keep
 # the search from wandering among mixtures that all give the same distribution.
 _MANY_ROWS = 10_000
+# The precision per row of the prior about a pilot fit. A row gives about 1 for the mean or the spread.
+_PILOT_INFORMATION = 0.01
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
+# Roughly what a row tells of one slope of the shape.
+_SHAPE_INFORMATION = 0.1
 
 
 class Penalty:
     """The log prior, up to a constant. `precision` is the matrix of its normal part."""
 
-    def __init__(self, problem: Problem, guide: NormalGuide) -> None:
+    def __init__(self, problem: Problem, guide: NormalGuide, pilot: FloatArray | None = None) -> None:
         self._problem, self._guide = problem, guide
         layout, K = problem.layout, N_COMPONENTS
         self.precision, self._centre = np.zeros((layout.size,) * 2), np.zeros(layout.size)
@@ -52,6 +56,20 @@ class Penalty:
         self.precision[layout.shifts.start : layout.log_widths.stop] *= self._strength
         self._centre[layout.log_widths][:: problem.n_shaping] = _COMMON_LOG_WIDTH
         self._centre[layout.log_weights] = TAIL_LOG_ODDS
+        if pilot is not None:
+            self._lean_on(pilot)
+
+    def _lean_on(self, pilot: FloatArray) -> None:
+        """Let a fit to some of the groups settle the moves of the shape that hardly change anything."""
+        layout = self._problem.layout
+        shape, added = slice(layout.shifts.start, layout.log_weights.stop), np.zeros_like(self.precision)
+        added[shape, shape] = np.eye(shape.stop - shape.start)
+        # The odds of the tail are left free: the pilot may have met none of a few outliers.
+        added[layout.log_weights, layout.log_weights] -= 1 / N_COMPONENTS
+        added *= _PILOT_INFORMATION * self._problem.row_weights.sum()
+        pull = self.precision[shape] @ self._centre + added[shape, shape] @ pilot[shape]
+        self.precision += added
+        self._centre[shape] = np.linalg.solve(self.precision[shape, shape], pull)
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """Return the value, the gradient and the Hessian."""
@@ -103,6 +121,14 @@ def _spread_precision(problem: Problem) -> FloatArray:
     leverage = np.einsum("nc,nc->n", C, C)
     excess = np.maximum(leverage - 2 * C.shape[1], 0) * weights / weights.sum()
     return np.eye(C.shape[1]) * C.shape[1] / _SPREAD_SD**2 + 4 * (C.T * excess) @ C
+
+
+def shape_freedom(problem: Problem) -> int:
+    """Return about how many of one covariate's slopes of the shape the data decide, and not their prior."""
+    information = (
+        _SHAPE_INFORMATION * problem.row_weights.sum() * _shape_variance(problem) / _strength(problem)
+    )
+    return round(2 * (N_COMPONENTS - 1) * information / (1 + information))
 
 
 def _strength(problem: Problem) -> float:

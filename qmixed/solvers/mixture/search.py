@@ -52,9 +52,10 @@ def maximise(
     relative: Placement,
     tolerance: float,
     max_iterations: int,
+    pilot: FloatArray | None = None,
 ) -> Maximum:
     """Climb from `start` until a step promises less than `tolerance`."""
-    layout, penalty = problem.layout, Penalty(problem, guide)
+    layout, penalty = problem.layout, Penalty(problem, guide, pilot)
 
     def penalised(theta: FloatArray, relative: Placement, adapt: bool) -> Evaluation:
         plain = evaluate(problem, guide, rule, theta, relative, adapt)

@@ -61,7 +61,7 @@ def fit_robustly(
         # The effects take up part of each error; the fit's own error variance says how much.
         kept = np.average(precisions * fit.residuals**2, weights=weights) / fit.error_variance
         scale = robust_scale(y - fitted, weights) / np.sqrt(max(kept, 1e-3))
-        if not max(scale, 1e-3 * np.sqrt(fit.error_variance)) > 1e-7 * reach / _FIRST_CUT * 1e-3:
+        if kept < 1e-6 or not max(scale, 1e-3 * np.sqrt(fit.error_variance)) > 1e-10 * reach / _FIRST_CUT:
             raise EstimationError(
                 "The terms and the random effects fit the response exactly, which leaves no quantiles. Check "
                 "that it varies within groups."
