@@ -25,7 +25,7 @@ MODELS = [
     ("mlmRev::Exam", "normexam ~ standLRT + sex", "school", None),
     ("mlmRev::egsingle", "math ~ year + female", "childid", None),
 ]
-KEPT_ROWS, SPLITS = 3, 4
+KEPT_ROWS, SPLITS = 3, 10
 
 
 def _inside(distribution: qm.PredictiveDistribution, y: pd.Series) -> float:

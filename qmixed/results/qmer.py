@@ -187,6 +187,10 @@ class QMERProcess(_OneFit, QuantileProcess[QMERResults]):
         """The covariance of the random effects of each grouping factor."""
         return self._members[0].cov_re_by_factor
 
+    def variance_components(self, alpha: float = 0.05, method: str = "t") -> pd.DataFrame:
+        """Return the variances and correlations, with intervals by `method` "t" or "percentile"."""
+        return self._members[0].variance_components(alpha, method)
+
     def ranef(self, factor: str | None = None) -> pd.DataFrame:  # type: ignore[override]
         """Return the predicted random effects, a row per group; name the `factor` if there are several."""
         return self._members[0].ranef(factor)

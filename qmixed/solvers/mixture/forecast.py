@@ -22,6 +22,9 @@ from qmixed.solvers.normal.model import NormalFit, NormalModel
 from qmixed.solvers.normal.terms import Term
 
 _REWEIGHTINGS = 4
+# An estimated spread widens a forecast's variance by this many times the row's leverage. At 90%, Student's t
+# asks for 1.9 and the bias of maximum likelihood for 1; the rest is for the shape, from simulations.
+_ESTIMATED_SPREAD = 4.0
 
 
 @dataclass(frozen=True)
@@ -57,14 +60,19 @@ def _unknown(n: int, p: int, count: int = 1) -> EffectsOnRows:
 
 
 def _predictive(solution: Solution, X: FloatArray, offset: FloatArray, effects: EffectsOnRows) -> Predictive:
-    """Add the fixed part, with its uncertainty. The location is the transformed response's, over the unit."""
+    """Add the fixed part, and the uncertainty of the fit. The location is in working units."""
     fit, layout = solution.fit, solution.problem.layout
     units = fit.units
     leverage = X @ units.x_transform - effects.absorbed
     cov = np.linalg.inv(fit.information + 1e-9 * np.eye(layout.size))[layout.fixed, layout.fixed]
     uncertainty = np.einsum("np,np->n", leverage @ cov, leverage)
     location = (offset + X @ units.params(solution.fixed)) / units.unit + effects.mean
-    errors = solution.mixture.at(units.spread_covariates(X))
+    C, problem = units.spread_covariates(X), solution.problem
+    errors, within = (
+        solution.mixture.at(C),
+        problem.weights @ np.maximum(problem.sizes - problem.Z.shape[1], 0.5),
+    )
+    uncertainty += errors.spreads**2 * np.minimum(_ESTIMATED_SPREAD * np.einsum("nc,nc->n", C, C) / within, 1)
     return Predictive(location, effects.noise + uncertainty, effects.values, effects.weights, errors)
 
 
