@@ -8,6 +8,7 @@ import contextlib
 import io
 import re
 import sys
+import tempfile
 import textwrap
 import warnings
 from pathlib import Path
@@ -18,7 +19,7 @@ from matplotlib.figure import Figure
 
 import qmixed as qm
 
-DOCS = Path(__file__).parent
+DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS / "concepts.md", *sorted(DOCS.glob("tutorial-*.md"))]
 STEP = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
@@ -58,7 +59,10 @@ def refresh(page: Path) -> None:
         output = f"\n```text\n{printed}```\n" if printed else ""
         return f"```python\n{step['code']}```\n{output}{step['image'] or ''}"
 
-    page.write_text(STEP.sub(rewritten, page.read_text()))
+    text = page.read_text()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # for examples that save a file
+        text = STEP.sub(rewritten, text)
+    page.write_text(text)
 
 
 def three_quantiles() -> Figure:

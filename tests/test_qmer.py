@@ -231,6 +231,11 @@ def test_a_response_that_is_constant_within_groups_is_refused():
         qm.qmer(FORMULA, data.assign(y=data.groupby("g").y.transform("mean")))
 
 
+def test_equal_weights_change_nothing():
+    data = simulate("spread", 100, 5).assign(w=4)
+    assert_frame_equal(quiet(FORMULA, data, tau=TAUS, weights="w").params, clean().params)
+
+
 def test_it_warns_of_few_values_and_of_extreme_quantiles():
     data = simulate("normal", 100, 5)
     with pytest.warns(qm.QMixedWarning) as caught:

@@ -35,7 +35,7 @@ from qmixed.solvers.normal.terms import dense_size
 MAX_COEFFICIENTS = 500
 MAX_EFFECTS = 12
 MAX_CROSSED_EFFECTS = 5000
-# Whole weights up to this mean count as copies of a group. Others are taken to be sampling weights.
+# Whole weights up to this mean count as copies of a group. Of others, or equal ones, only the ratios count.
 _MOST_COPIES = 10
 
 
@@ -162,7 +162,7 @@ class QMER(QuantileModel):
         self._check_size(draft)
         self._attach(formula, replace(draft, design=design))
         own = self.sample.group_weights
-        if own.mean() > _MOST_COPIES or (own != np.rint(own)).any():
+        if own.mean() > _MOST_COPIES or (own != np.rint(own)).any() or own.min() == own.max():
             self._structure = replace(self._structure, weight_unit=float(own.mean()))
 
     def _check_response(self, draft: Draft) -> None:
