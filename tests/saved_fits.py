@@ -44,6 +44,10 @@ SAMPLES = {
     "nlqmm-slope": Sample("nlqmm-laplace", {"random": "a + b ~ 1"}),
     "aqmm-slope": Sample("aqmm-laplace", SLOPE),
     "glqmm-conditional": Sample("glqmm", {"offset": "t"}, {"cov_type": "conditional"}),
+    "qmer-crossed": Sample("qmer", {"formula": "y ~ x + (1 | g) + (1 | visit)", "weights": None}),
+    "qmer-nested": Sample("qmer", {"formula": "y ~ x + (1 | g/f)"}),
+    "qmer-ungrouped-boxcox": Sample("qmer", {"formula": "y ~ x + f", "transform": "boxcox", "spread": "~x"}),
+    "qmer-censored": Sample("qmer", {"censored": -1 * (np.arange(100) % 9 == 0), "transform": "log"}),
 }
 
 
@@ -57,6 +61,8 @@ def numbers(process, new_rows):
         "predictions": process.predict(new_rows, level=1),
         "population": process.predict(new_rows),
     }
+    if hasattr(process, "predict_distribution"):
+        estimates["next"] = process.predict_distribution(new_rows).ppf([0.05, 0.95])
     errors = {"bse": process.bse, "intervals": process.predict_interval(new_rows, level=1)}
     if process.cov_type != "conditional":
         errors["difference"] = process.difference(*process.taus)[["std_error", "p_value"]]

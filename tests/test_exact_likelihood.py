@@ -91,7 +91,9 @@ def brute_grid(sample, root, tau, scale, law, points):
 def ours(sample, root, tau, scale, law):
     cov_re = root @ root.T
     loglikes, error = exact_loglike(sample, tau, PARAMS, cov_re, scale, effect_law=law)
-    effects = conditional_effects(sample, Estimate(tau, PARAMS, cov_re, scale, None, 0, None), effect_law=law)
+    effects = conditional_effects(
+        sample, Estimate(tau, PARAMS, cov_re, scale, None, 0, None, None), effect_law=law
+    )
     return loglikes, error, effects
 
 

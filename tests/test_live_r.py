@@ -33,7 +33,7 @@ def test_data_sets_equal_rs(r, name):
     assert package in data.attrs["source"]
     assert list(data) == list(r(f"names({SOURCES[name]})"))
     for column in data:
-        theirs = r(f"as.character({SOURCES[name]}${column})")
+        theirs = r(f"sub('^NA$', 'nan', paste({SOURCES[name]}${column}))")
         if data[column].dtype.kind in "if":
             assert_allclose(data[column], theirs.astype(float), rtol=1e-13)
         else:
@@ -117,7 +117,7 @@ def test_the_recorder_reproduces_the_records(r):
     r.library("lqmm")
     for name, number in (("lqmm", 0), ("lqmm", 7), ("lqmm", 83), ("lqmm_bootstrap", 1), ("quadrature", 3)):
         case = cases(name)[number]
-        again = record.RECORDERS[name](r, case)
+        again = record.RECORDERS[name][1](r, case)
         assert set(again) == set(case)
         for key in set(case) - {"drift", "args", "control"}:
             assert_close(again[key], case[key])

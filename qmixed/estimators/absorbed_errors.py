@@ -32,8 +32,8 @@ def bias_notes(sample: Sample, residuals: FloatArray, estimate: Estimate, names:
         return []
     if (column := spread.covariate_of_spread(sample, residuals)) is None:
         message = (
-            "In groups this small, a tail quantile understates any change of a slope between quantiles. "
-            "qmer does not have this bias."
+            "Groups this small make a tail quantile understate any change in a slope. qmer does not have "
+            "this bias."
         )
         return [Note(message)]
     message = (
