@@ -236,6 +236,16 @@ def test_equal_weights_change_nothing():
     assert_frame_equal(quiet(FORMULA, data, tau=TAUS, weights="w").params, clean().params)
 
 
+def test_equal_slopes_are_not_rejected_for_asking_at_many_quantiles():
+    tests = [
+        quiet(FORMULA, simulate("normal", 100, 5, k), tau=np.arange(1, 20) / 20).test_equal_slopes()
+        for k in range(4)
+    ]
+    assert [test.df_num for test in tests] == [8] * 4
+    assert min(test.pvalue for test in tests) > 0.01
+    assert clean().at(np.arange(1, 20) / 20).test_equal_slopes("x").pvalue < 0.05
+
+
 def test_it_warns_of_few_values_and_of_extreme_quantiles():
     data = simulate("normal", 100, 5)
     with pytest.warns(qm.QMixedWarning) as caught:

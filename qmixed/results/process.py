@@ -14,7 +14,7 @@ from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.parallel import leaves_process
 from qmixed.inference.wald import t_columns
 from qmixed.keywords import check_keywords
-from qmixed.records import DEFAULT_SEED, saveable
+from qmixed.records import DEFAULT_SEED, FloatArray, saveable
 from qmixed.results import prediction
 from qmixed.results.bootstrap import Bootstrap
 from qmixed.results.common import Reportable
@@ -235,12 +235,24 @@ class QuantileProcess(Reportable, Mapping[float, R]):
             raise InputError("A test of equal slopes needs at least two quantiles and one slope.")
         params = np.concatenate([fit.estimate.params for fit in self._fits])
         cov, df = joint_covariance(self._fits)
-        contrast = np.kron(np.diff(np.eye(len(self)), axis=0), slopes).astype(float)
-        test = hypotheses.wald_test(
-            contrast, contrast @ params, cov, float(df[slopes.any(axis=0)].min()), use_f
-        )
+        across = self._quantile_contrasts()
+        contrast = np.kron(across, slopes).astype(float)
+        inflation, freedom = self._joint_correction(len(contrast), float(df[slopes.any(axis=0)].min()))
+        test = hypotheses.wald_test(contrast, contrast @ params, inflation * cov, freedom, use_f)
         tested = ", ".join(hypotheses.spell(row, names) for row in slopes)
         test.notes = [f"Tested for equality across quantiles: {tested}."]
+        if len(across) < len(self) - 1:
+            test.notes.append(
+                f"The alternative is a polynomial of degree {len(across)} in the normal score of tau."
+            )
         return test
+
+    def _joint_correction(self, n_constraints: int, df: float) -> tuple[float, float]:
+        """Return the factor on the covariance, and the degrees of freedom, for a test across quantiles."""
+        return 1.0, df
+
+    def _quantile_contrasts(self) -> FloatArray:
+        """Return rows that give zero for a coefficient that is the same at all quantiles."""
+        return np.diff(np.eye(len(self)), axis=0)
 
     plot = Reportable.plot_coefficients

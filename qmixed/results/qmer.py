@@ -13,7 +13,7 @@ from qmixed import threads
 from qmixed.control import check_count, check_flag
 from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import InputError
-from qmixed.records import DEFAULT_SEED, saveable
+from qmixed.records import DEFAULT_SEED, FloatArray, saveable
 from qmixed.results import centile_plots
 from qmixed.results.common import Reportable
 from qmixed.results.fit import Results
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qmixed.results.figures import Panels
+
+_MOST_TRENDS = 4
+_ALLOWED_CONSTRAINTS = 4
 
 
 class _OneFit(Reportable):
@@ -186,6 +189,26 @@ class QMERProcess(_OneFit, QuantileProcess[QMERResults]):
     def cov_re_by_factor(self) -> dict[Hashable, pd.DataFrame]:
         """The covariance of the random effects of each grouping factor."""
         return self._members[0].cov_re_by_factor
+
+    def _joint_correction(self, n_constraints: int, df: float) -> tuple[float, float]:
+        """Hotelling's correction, for the constraints beyond those that the standard errors allow for.
+
+        It is squared, as the scores of a tail quantile have about half the degrees of freedom of normal ones.
+        """
+        groups = len(self._estimator.solution.data.weights) - 1 if self.cov_type == "model" else df
+        left = groups - max(n_constraints - _ALLOWED_CONSTRAINTS, 0)
+        if left < min(groups, _ALLOWED_CONSTRAINTS):
+            raise InputError(
+                f"The groups are too few to test {n_constraints} differences at once. Name fewer terms, or "
+                "take fewer quantiles with at()."
+            )
+        return (groups / left) ** 2, min(df, left)
+
+    def _quantile_contrasts(self) -> FloatArray:
+        """Close quantiles of one smooth fit are nearly collinear, so only their smooth trends are tested."""
+        if len(self) <= _MOST_TRENDS + 1:
+            return super()._quantile_contrasts()
+        return np.linalg.qr(np.vander(ndtri(self.taus), _MOST_TRENDS + 1, increasing=True))[0].T[1:]
 
     def variance_components(self, alpha: float = 0.05, method: str = "t") -> pd.DataFrame:
         """Return the variances and correlations, with intervals by `method` "t" or "percentile"."""
