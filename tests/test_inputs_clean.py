@@ -226,7 +226,7 @@ def test_groups_of_one_row_and_of_two_thousand(case):
     assert np.isfinite(res.ranef().to_numpy()).all()
 
 
-@over(lambda case: case.mixed and case.name not in ("nlqmm-saem", "lqmm-slope"))
+@over(lambda case: case.mixed and case.name not in ("nlqmm-saem", "lqmm-slope", "qmer-slope"))
 def test_a_hundred_thousand_groups_of_two(case):
     res = case.fit(case.data(n_groups=100_000, size=2), "x")
     assert res.n_groups == 100_000

@@ -36,7 +36,8 @@ _FLOOR = 0.02
 # effect and the rows times nodes allow. It is measured on so many rows times nodes, after so many steps.
 _INTEGRATION_ERROR, _MOST_NODES, _MOST_CELLS = 0.01, 500, 2e7
 _CHECKED_CELLS, _STEPS_BETWEEN_CHECKS = 1_000_000, 30
-_SUBSET_ROWS = 8000
+# The pilot fit has so many rows, and at least one group in twelve, so that its errors shrink with the fit's.
+_SUBSET_ROWS, _LONGEST_STRIDE = 8000, 12
 # With several factors and censoring, how often the mixture and the normal model are fitted in turn.
 _CENSORED_ROUNDS = 3
 # The tolerance of a mixture that only serves to weight the rows.
@@ -246,7 +247,8 @@ class _Fitter:
     def _start_from_subset(self, guide: NormalGuide) -> None:
         """On large data, take the first steps on every so many groups."""
         problem = self.problem
-        stride = min(len(problem.y) // _SUBSET_ROWS, len(problem.weights) // (100 + 10 * problem.X.shape[1]))
+        fewest_groups = 100 + 10 * problem.X.shape[1]
+        stride = min(len(problem.y) // _SUBSET_ROWS, len(problem.weights) // fewest_groups, _LONGEST_STRIDE)
         if stride > 2 and problem.weights.sum() >= MANY_GROUPS * problem.X.shape[1]:
             groups = np.arange(0, len(problem.weights), stride)
             part = problem.take(groups, *problem.rows_of(groups))
