@@ -77,7 +77,7 @@ def influence(solution: Solution, taus: Sequence[float], changes: Sequence[Float
     )
     stacked = centred(np.vstack(by_group), weights) * weights[:, None]
     moves = stacked[:, : layout.size] @ (jacobian @ inverse)
-    freedom = max(np.maximum(problem.sizes - problem.Z.shape[1], 0.5).sum() - p, 1)
+    freedom = max(problem.df_within.sum() - p, 1)
     held_by_priors = (problem.n_shaping - 1) * (2 * N_COMPONENTS - shape_freedom(problem))
     least = min(
         _LEAST_SHARE + _PER_PARAMETER * (solution.n_params - held_by_priors - p) / freedom, _MOST_SHARE

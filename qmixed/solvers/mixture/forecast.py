@@ -70,7 +70,7 @@ def _predictive(solution: Solution, X: FloatArray, offset: FloatArray, effects: 
     C, problem = units.spread_covariates(X), solution.problem
     errors, within = (
         solution.mixture.at(C),
-        problem.weights @ np.maximum(problem.sizes - problem.Z.shape[1], 0.5),
+        problem.weights @ problem.df_within,
     )
     uncertainty += errors.spreads**2 * np.minimum(_ESTIMATED_SPREAD * np.einsum("nc,nc->n", C, C) / within, 1)
     return Predictive(location, effects.noise + uncertainty, effects.values, effects.weights, errors)

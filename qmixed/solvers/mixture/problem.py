@@ -56,6 +56,11 @@ class Problem:
     def sizes(self) -> IntArray:
         return np.diff(self.offsets)
 
+    @property
+    def df_within(self) -> FloatArray:
+        """The degrees of freedom that each group's effects leave for the errors, and at least a half."""
+        return np.maximum(self.sizes - self.Z.shape[1], 0.5)
+
     @cached_property
     def row_weights(self) -> FloatArray:
         return np.repeat(self.weights, self.sizes)
