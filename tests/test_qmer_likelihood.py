@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import qmixed as qm
 from benchmarks.qmer_designs import censor, simulate
-from qmixed.solvers.mixture.likelihood import centring, derivatives, evaluate
+from qmixed.solvers.mixture.likelihood import centring, derivatives, evaluate, gradient_and_hessian
 from qmixed.solvers.mixture.penalty import Penalty
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, rule_of
 from qmixed.solvers.mixture.problem import Problem
@@ -109,7 +109,7 @@ def random_problem(seed, q, censored, n_shaping):
     theta[problem.layout.log_weights] += 2
     theta[problem.layout.roots] += 0.7
     guide, rule = NormalGuide.of(problem, y, np.ones(n)), rule_of(q, 6 if q == 1 else 4)
-    return problem, guide, rule, evaluate(problem, guide, rule, theta, Placement.standard(m, q), True), rng
+    return problem, guide, rule, evaluate(problem, guide, rule, theta, Placement.standard(m, q), True)[0], rng
 
 
 SHAPES = st.integers(0, 99), st.integers(0, 2), st.booleans(), st.sampled_from([1, 3])
@@ -121,8 +121,8 @@ def test_scores_and_hessians_are_derivatives(seed, q, censored, n_shaping):
     direction, penalty = 1e-5 * rng.normal(size=len(first.theta)), Penalty(problem, guide)
 
     def likelihood(theta):
-        found = evaluate(problem, guide, rule, theta, first.relative, False)
-        return found.value, found.gradient, found.hessian
+        found, posteriors = evaluate(problem, guide, rule, theta, first.relative, False)
+        return found.value, *gradient_and_hessian(theta, posteriors)
 
     for function in (likelihood, penalty):
         behind, here, ahead = (function(first.theta + sign * direction) for sign in (-1, 0, 1))
@@ -149,7 +149,7 @@ def test_the_quantile_equations_have_the_stated_derivatives(seed, q, censored, n
     behind, ahead = (here.sums(change + sign * step, 0.6)[0] for sign in (-1, 1))
     assert_allclose((ahead - behind) / 2, here.sums(change, 0.6)[1] @ step, 1e-3, 1e-9)
     (sensitivity,) = here.map(
-        lambda part: part.sensitivity(part.S @ change, 0.6, derivatives(part.posterior))[0]
+        lambda part: part.linearised(part.S @ change, 0.6, derivatives(part.posterior))[1][0]
     )
     jacobian = centring(problem.layout, first.theta, 0 * first.theta)[0]
     behind, ahead = (equations(first.theta + sign * direction).sums(change, 0.6)[0] for sign in (-1, 1))
@@ -159,5 +159,5 @@ def test_the_quantile_equations_have_the_stated_derivatives(seed, q, censored, n
 def test_held_variances_give_the_same_likelihood():
     problem, guide, rule, first, _ = random_problem(0, 2, False, 3)
     held = replace(problem, held=problem.root(first.theta).repeat(12, axis=0))
-    again = evaluate(held, guide, rule, first.theta[: held.layout.size], first.relative, True)
+    again = evaluate(held, guide, rule, first.theta[: held.layout.size], first.relative, True)[0]
     assert again.value == pytest.approx(first.value, abs=1e-3)

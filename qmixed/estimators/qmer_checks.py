@@ -78,7 +78,7 @@ def _growing_spread_notes(solution: Solution, power_estimated: bool) -> list[Not
     if not data.terms:
         return []
     rows = np.unique(np.linspace(0, len(data.y) - 1, _CHECKED_ROWS).astype(np.int64))
-    predictive, levels = left_out(solution, rows)
+    predictive, levels = left_out(solution, rows, rough=True)
     y, sides = transformed(data.y[rows], units.power) / units.unit, data.sides[rows]
     below = predictive.map(lambda mixtures, part: mixtures.cdf(y[part]))
     sizes = _mean_size(

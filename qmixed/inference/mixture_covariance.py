@@ -64,10 +64,10 @@ def influence(solution: Solution, taus: Sequence[float], changes: Sequence[Float
         weighted = part.S.T * own.row_weights
         scores, slopes, sensitivities = [], [], []
         for tau, change in zip(taus, changes, strict=True):
-            terms = part.terms(part.S @ change, tau)
+            terms, sensitivity = part.linearised(part.S @ change, tau, likelihood)
             scores.append(np.add.reduceat(part.S * terms.scores[:, None], own.offsets[:-1]))
             slopes.append([(weighted * values) @ part.S for values in (terms.slopes, terms.densities)])
-            sensitivities.append(part.sensitivity(part.S @ change, tau, likelihood))
+            sensitivities.append(sensitivity)
         return np.hstack([likelihood.scores, *scores]), np.array(slopes), np.array(sensitivities)
 
     by_group, slopes, sensitivities = zip(*equations.map(work), strict=True)

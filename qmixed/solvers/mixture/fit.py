@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmixed import covariance
+from qmixed import covariance, threads
 from qmixed.records import BoolArray, FloatArray, saveable
 from qmixed.solvers.cubature import rule_size
 from qmixed.solvers.mixture.control import QMERControl
 from qmixed.solvers.mixture.data import Data, WorkingUnits, log_slope, resolution, spread_bases, transformed
 from qmixed.solvers.mixture.errors import ErrorMixture
 from qmixed.solvers.mixture.imputation import censored_normal
-from qmixed.solvers.mixture.likelihood import in_parts
+from qmixed.solvers.mixture.likelihood import runs_of_groups
 from qmixed.solvers.mixture.messages import Messages, NormalWorking, dependence_term, messages_of
 from qmixed.solvers.mixture.penalty import MANY_GROUPS
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule, rule_of
@@ -38,6 +38,8 @@ _INTEGRATION_ERROR, _MOST_NODES, _MOST_CELLS = 0.01, 500, 2e7
 _CHECKED_CELLS, _STEPS_BETWEEN_CHECKS = 1_000_000, 30
 # The pilot fit has so many rows, and at least one group in twelve, so that its errors shrink with the fit's.
 _SUBSET_ROWS, _LONGEST_STRIDE = 8000, 12
+# The prior about the pilot moves the log-likelihood by more than this many tolerances.
+_LOOSER_AFTER_PILOT = 20
 # With several factors and censoring, how often the mixture and the normal model are fitted in turn.
 _CENSORED_ROUNDS = 3
 # The tolerance of a mixture that only serves to weight the rows.
@@ -142,9 +144,7 @@ def integrate(
         means = np.repeat(posterior.moments()[0][..., 0], part.sizes, axis=0)
         return posterior.logliks, posterior.residuals - np.einsum("na,na->n", posterior.loadings, means)
 
-    done = [
-        part for task in in_parts(problem, rule, lambda runs: [run(*span) for span in runs]) for part in task
-    ]
+    done = threads.map_blocks(run, runs_of_groups(problem, rule))
     return np.concatenate([part[0] for part in done]), np.concatenate([part[1] for part in done])
 
 
@@ -198,6 +198,8 @@ class _Fitter:
         guide = NormalGuide.of(problem, self.response - offset, self.robust.precisions / (1 + problem.noise))
         if not self.iterations:
             self._start_from_subset(guide)
+        if self.pilot is not None:
+            tolerance = max(tolerance, min(_LOOSER_AFTER_PILOT * tolerance, _ROUGH))
         while True:
             steps = min(limit - self.iterations, _STEPS_BETWEEN_CHECKS)
             self.found = maximise(
@@ -228,7 +230,7 @@ class _Fitter:
 
     def _integration_error(self) -> float:
         """Return the typical error of a group's log-likelihood, and keep the best total at hand."""
-        problem, nodes, self.loglik = self.problem, self.found.point.nodes, self.found.loglik
+        problem, nodes, self.loglik = self.problem, self.found.point.nodes, self.found.point.value
         q, m = len(problem.free), len(problem.weights)
         if not q:
             return 0.0
@@ -255,7 +257,7 @@ class _Fitter:
             part, relative = replace(part, weights=part.weights * stride), self.relative.groups(groups)
             if np.linalg.eigvalsh((part.X.T * part.row_weights) @ part.X)[0] > 0.1 * part.row_weights.sum():
                 self.theta = self.pilot = maximise(
-                    part, guide.groups(groups), self.rule, self.theta, relative, 0.02 * stride, 30
+                    part, guide.groups(groups), self.rule, self.theta, relative, 0.1 * stride, 30
                 ).point.theta
 
     def robust_normal(self) -> tuple[NormalFit, NormalWorking]:

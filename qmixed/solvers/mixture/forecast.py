@@ -47,10 +47,15 @@ class History:
 
 
 def _condition(
-    solution: Solution, problem: Problem, groups: IntArray, Z: FloatArray, folds: IntArray | None = None
+    solution: Solution,
+    problem: Problem,
+    groups: IntArray,
+    Z: FloatArray,
+    folds: IntArray | None = None,
+    rough: bool = False,
 ) -> EffectsOnRows:
     fit = solution.fit
-    return effects_on_rows(problem, fit.theta, rule_of(Z.shape[1], fit.level + 1), groups, Z, folds)
+    return effects_on_rows(problem, fit.theta, rule_of(Z.shape[1], fit.level + (not rough)), groups, Z, folds)
 
 
 def _unknown(n: int, p: int, count: int = 1) -> EffectsOnRows:
@@ -76,14 +81,17 @@ def _predictive(solution: Solution, X: FloatArray, offset: FloatArray, effects: 
     return Predictive(location, effects.noise + uncertainty, effects.values, effects.weights, errors)
 
 
-def left_out(solution: Solution, rows: IntArray) -> tuple[Predictive, FloatArray]:
-    """Return the distribution of some fitted rows, each given the others, and the mean of its effects."""
+def left_out(solution: Solution, rows: IntArray, rough: bool = False) -> tuple[Predictive, FloatArray]:
+    """Return the distribution of some fitted rows, each given the others, and the mean of its effects.
+
+    If `rough`, the nodes are no finer than the fit's.
+    """
     data, problem, messages = solution.data, solution.problem, solution.fit.messages
     effects = _unknown(len(rows), data.X.shape[1])
     if data.terms:
         groups = data.terms[0].codes[rows]
         effects = _condition(
-            solution, problem, groups, problem.Z[rows], (rows - problem.offsets[groups]) % FOLDS
+            solution, problem, groups, problem.Z[rows], (rows - problem.offsets[groups]) % FOLDS, rough
         )
     if messages is not None:
         effects = replace(

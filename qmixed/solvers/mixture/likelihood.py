@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TypeVar
@@ -11,25 +11,30 @@ from typing import TypeVar
 import numpy as np
 
 from qmixed import threads
-from qmixed.kernels.mixture import node_scores, scratch_size
+from qmixed.kernels.lanes import WIDTH
+from qmixed.kernels.mixture_scores import node_scores, scratch_size
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule
 from qmixed.solvers.mixture.problem import N_COMPONENTS, Layout, Problem
 
 T = TypeVar("T")
+U = TypeVar("U")
 # Groups times nodes times parameters in one call of the kernel: about what a core's cache holds.
 _CELLS = 400_000
 _MOST_TASKS = 16
 _buffers = threading.local()
 
 
-def in_parts(problem: Problem, rule: Rule, work: Callable[[Iterator[tuple[int, int]]], T]) -> list[T]:
-    """Split the groups into short runs, and give `work` the runs of each task. The data alone decide them."""
+def runs_of_groups(problem: Problem, rule: Rule) -> list[tuple[int, int]]:
+    """Split the groups into short runs ``(first, stop)``. The data alone decide them."""
     groups_per_run = max(_CELLS // (len(rule.log_weights) * problem.layout.size), 1)
     rows_per_run = min(groups_per_run * len(problem.y) // len(problem.weights), 20_000)
-    runs = threads.group_blocks(problem.offsets, rows_per_run)
-    edges = np.linspace(0, len(runs), min(len(runs), _MOST_TASKS) + 1).astype(int).tolist()
-    return threads.map_blocks(lambda first, stop: work(iter(runs[first:stop])), list(pairwise(edges)))
+    return threads.group_blocks(problem.offsets, rows_per_run)
+
+
+def in_threads(work: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """Return `work` on each item, in order."""
+    return threads.map_blocks(lambda k, _: work(items[k]), [(k, k + 1) for k in range(len(items))])
 
 
 @dataclass(frozen=True)
@@ -37,9 +42,16 @@ class Derivatives:
     """The derivatives of some groups' log-likelihoods, with the shifts taken as free; see `node_scores`."""
 
     scores: FloatArray
-    hessian: FloatArray
     deviations: FloatArray
     drift: FloatArray
+    #: The covariate of each parameter, shape (P, n).
+    covariates: FloatArray
+
+    def of_sums(self, layout: Layout, slopes: FloatArray, weights: FloatArray) -> FloatArray:
+        """Return the slopes in the parameters of r weighted sums of rows, given theirs in the predictors."""
+        products = slopes[layout.places[0]]
+        products *= self.covariates
+        return (products @ weights).T
 
 
 def _reused(size: int) -> FloatArray:
@@ -49,30 +61,53 @@ def _reused(size: int) -> FloatArray:
     return _buffers.memory[:size]
 
 
-def derivatives(posterior: Posterior) -> Derivatives:
-    """The `deviations` returned last only until this thread's next call."""
+def _aligned_zeros(size: int) -> FloatArray:
+    """Return zeros that start at a cache line, so that no vector of the kernel straddles two."""
+    memory = np.zeros(size + WIDTH)
+    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][:size]
+
+
+def _node_scores(
+    posterior: Posterior, deviations: FloatArray, curvature: FloatArray, products: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Run `node_scores`, and return its scores, coupling and drift."""
     problem, errors, (m, n_nodes) = posterior.problem, posterior.errors, posterior.weights.shape
-    layout, weights, q = problem.layout, problem.weights, problem.Z.shape[1]
-    scores, deviations = (
-        np.empty((m, layout.size)),
-        _reused(layout.size * m * n_nodes).reshape(layout.size, -1),
-    )
-    (coupling, drift), curvature = np.zeros((2, m, q, layout.size)), np.zeros(layout.n_curvatures)
-    work = np.zeros(scratch_size(n_nodes, q, N_COMPONENTS, layout.size, layout.reach[-1]))
+    layout, q = problem.layout, problem.Z.shape[1]
+    scores, (coupling, drift) = np.empty((m, layout.size)), np.zeros((2, m, q, layout.size))
+    work = _aligned_zeros(scratch_size(n_nodes, q, N_COMPONENTS, layout.size, layout.reach[-1]))
     node_scores(
         posterior.residuals, posterior.loadings, errors.components, errors.spreads, errors.shares,
-        problem.censored, problem.offsets, weights, *posterior.node_arguments, posterior.weights,
+        problem.censored, problem.offsets, problem.weights, *posterior.node_arguments, posterior.weights,
         problem.covariates, layout.places, layout.reach, work, scores, deviations, coupling, drift, curvature,
+        products,
     )  # fmt: skip
-    hessian = curvature[layout.curvature_places]
-    if q:
-        hessian += deviations @ deviations.T
-        hessian += (coupling * weights[:, None, None]).reshape(m * q, -1).T @ drift.reshape(m * q, -1)
     # The kernel takes the weights as free of each other; they are divided by their sum.
-    shares, logs = errors.shares[:-1], layout.log_weights
-    scores[:, logs] -= np.outer(problem.sizes, shares)
-    hessian[logs, logs] -= (weights @ problem.sizes) * softmax_slope(shares)
-    return Derivatives(scores, hessian, deviations, drift)
+    scores[:, layout.log_weights] -= np.outer(problem.sizes, errors.shares[:-1])
+    return scores, coupling, drift
+
+
+def derivatives(posterior: Posterior) -> Derivatives:
+    """The `deviations` returned last only until this thread's next call."""
+    problem, layout = posterior.problem, posterior.problem.layout
+    deviations = _reused(layout.size * posterior.weights.size).reshape(layout.size, -1)
+    scores, _, drift = _node_scores(posterior, deviations, np.empty(0), np.empty((0, 0)))
+    return Derivatives(
+        scores, deviations, drift, np.ascontiguousarray(problem.covariates.T[layout.places[1]])
+    )
+
+
+def scores_and_hessian(posterior: Posterior) -> tuple[FloatArray, FloatArray]:
+    """Return each group's scores and the Hessian of their weighted sum, with the shifts taken as free."""
+    problem = posterior.problem
+    layout, weights, size = problem.layout, problem.weights, problem.layout.size
+    curvature, products = _aligned_zeros(layout.n_curvatures), np.zeros((size, size + WIDTH))
+    scores, coupling, drift = _node_scores(posterior, np.empty((0, 0)), curvature, products)
+    upper = products[:, :size]
+    hessian = curvature[layout.curvature_places] + upper + upper.T - np.diag(upper.diagonal())
+    hessian += (coupling * weights[:, None, None]).reshape(-1, size).T @ drift.reshape(-1, size)
+    logs = layout.log_weights
+    hessian[logs, logs] -= (weights @ problem.sizes) * softmax_slope(posterior.errors.shares[:-1])
+    return scores, hessian
 
 
 def softmax_slope(shares: FloatArray) -> FloatArray:
@@ -106,46 +141,49 @@ class Evaluation:
     theta: FloatArray
     logliks: FloatArray
     value: float
-    gradient: FloatArray
-    hessian: FloatArray
     nodes: Placement
     relative: Placement
 
 
 def evaluate(
     problem: Problem, guide: NormalGuide, rule: Rule, theta: FloatArray, relative: Placement, adapt: bool
-) -> Evaluation:
-    """Integrate on nodes placed `relative` to the posterior of the `guide`, which follow if `adapt`."""
+) -> tuple[Evaluation, list[Posterior]]:
+    """Integrate on nodes placed `relative` to the posterior of the `guide`, which follow if `adapt`.
+
+    The posteriors, one for each run of groups, are what `gradient_and_hessian` takes.
+    """
     layout, (m, q, _) = problem.layout, relative.roots.shape
     fixed, mixture = theta[layout.fixed], layout.mixture(theta, problem.floor)
     used, following = (Placement(np.empty((m, q, 1)), np.empty((m, q, q))) for _ in range(2))
 
-    logliks = np.empty(m)
+    def work(first: int, stop: int) -> Posterior:
+        part, chosen = problem.groups(first, stop), slice(first, stop)
+        root, own = part.root(theta), relative.groups(chosen)
+        nodes = own.within(Placement(*guide.groups(chosen).posterior(fixed, root)))
+        posterior = Posterior(part, fixed, mixture, root, rule, nodes)
+        following.assign(chosen, posterior.adapt(own) if adapt and q else own)
+        used.assign(chosen, nodes)
+        return posterior
 
-    def work(runs: Iterator[tuple[int, int]]) -> FloatArray:
+    posteriors = threads.map_blocks(work, runs_of_groups(problem, rule))
+    logliks = np.concatenate([posterior.logliks for posterior in posteriors])
+    return Evaluation(theta, logliks, float(problem.weights @ logliks), used, following), posteriors
+
+
+def gradient_and_hessian(theta: FloatArray, posteriors: Sequence[Posterior]) -> tuple[FloatArray, FloatArray]:
+    """Return the derivatives of the log-likelihood, which cost several times as much as its value."""
+    layout = posteriors[0].problem.layout
+
+    def work(first: int, stop: int) -> FloatArray:
         sums = np.zeros((layout.size + 1, layout.size))
-        for first, stop in runs:
-            part, chosen = problem.groups(first, stop), slice(first, stop)
-            root, own = part.root(theta), relative.groups(chosen)
-            nodes = own.within(Placement(*guide.groups(chosen).posterior(fixed, root)))
-            posterior = Posterior(part, fixed, mixture, root, rule, nodes)
-            following.assign(chosen, posterior.adapt(own) if adapt and q else own)
-            used.assign(chosen, nodes)
-            found = derivatives(posterior)
-            sums[:-1] += found.hessian
-            sums[-1] += part.weights @ found.scores
-            logliks[chosen] = posterior.logliks
+        for posterior in posteriors[first:stop]:
+            scores, hessian = scores_and_hessian(posterior)
+            sums[:-1] += hessian
+            sums[-1] += posterior.problem.weights @ scores
         return sums
 
-    sums = np.sum(in_parts(problem, rule, work), axis=0)
+    edges = np.linspace(0, len(posteriors), min(len(posteriors), _MOST_TASKS) + 1).astype(int).tolist()
+    sums = np.sum(threads.map_blocks(work, list(pairwise(edges))), axis=0)
     jacobian, curvature = centring(layout, theta, sums[-1])
     hessian = jacobian.T @ sums[:-1] @ jacobian + curvature
-    return Evaluation(
-        theta,
-        logliks,
-        float(problem.weights @ logliks),
-        sums[-1] @ jacobian,
-        (hessian + hessian.T) / 2,
-        used,
-        following,
-    )
+    return sums[-1] @ jacobian, (hessian + hessian.T) / 2

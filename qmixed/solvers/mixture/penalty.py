@@ -14,8 +14,8 @@ from qmixed.solvers.mixture.stacks import times
 # covariate. The covariates share those of the spread and of the shape's slopes. Halving the latter saves 4%
 # in error, and doubles the bias where the skewness changes.
 _SHIFT_SD, _LOG_WIDTH_SD, _COMMON_LOG_WIDTH_SD, _SPREAD_SD = 1.5, 0.6, 0.3, 1.0
-# Components that are all much narrower than this make a distribution with several peaks.
-_COMMON_LOG_WIDTH = -0.25
+#: Components that are all much narrower than this make a distribution with several peaks.
+COMMON_LOG_WIDTH = -0.25
 SHAPE_SLOPE_SD = 0.31
 #: The log of a normal component's weight over the tail's, where no row speaks for the tail.
 TAIL_LOG_ODDS = 11.0
@@ -54,7 +54,7 @@ class Penalty:
             self.precision[part, part] = block
         self._strength = _strength(problem)
         self.precision[layout.shifts.start : layout.log_widths.stop] *= self._strength
-        self._centre[layout.log_widths][:: problem.n_shaping] = _COMMON_LOG_WIDTH
+        self._centre[layout.log_widths][:: problem.n_shaping] = COMMON_LOG_WIDTH
         self._centre[layout.log_weights] = TAIL_LOG_ODDS
         if pilot is not None:
             self._lean_on(pilot)

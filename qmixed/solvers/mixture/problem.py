@@ -123,7 +123,7 @@ class Problem:
 
 
 class Layout:
-    """Where each part stands in the vector of parameters, and what `kernels.mixture` must know of them.
+    """Where each part stands in the vector of parameters, and what `node_scores` must know of them.
 
     The parts are b, d, g, h, the log weights relative to the tail's, and the free entries of the root.
     """

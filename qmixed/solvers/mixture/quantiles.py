@@ -19,10 +19,10 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.kernels.lanes import WIDTH
-from qmixed.kernels.mixture import smoothed_shares
+from qmixed.kernels.mixture_shares import smoothed_shares
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.errors import ErrorMixture, RowErrors, tail_cdf, tail_density
-from qmixed.solvers.mixture.likelihood import Derivatives, in_parts
+from qmixed.solvers.mixture.likelihood import Derivatives, in_threads, runs_of_groups
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule
 from qmixed.solvers.mixture.problem import Problem
 
@@ -108,7 +108,10 @@ class Part:
 
     def terms(self, quantiles: FloatArray, tau: float) -> RowTerms:
         """Evaluate the equations, given each row's quantile of the error."""
-        found = self._observed(quantiles, np.empty((len(quantiles), 0)), np.empty((0, 0)))
+        no_covariates = np.empty((len(quantiles), 0))
+        return self._terms(quantiles, tau, self._observed(quantiles, no_covariates, no_covariates))
+
+    def _terms(self, quantiles: FloatArray, tau: float, found: FloatArray) -> RowTerms:
         tail = self.plain.shares[-1] * np.array([tail_cdf(quantiles), tail_density(quantiles)])
         (cdf, densities), (below, slopes) = found[:2] + tail, found[4:6]
         if len(self.censored):
@@ -121,14 +124,20 @@ class Part:
         misfit = self._gain(tau) * (found[4:6] - found[2:4] - tail)
         return RowTerms(misfit[0] + cdf - tau, misfit[1] + densities, densities)
 
-    def sensitivity(self, quantiles: FloatArray, tau: float, likelihood: Derivatives) -> FloatArray:
-        """Return the derivatives of the equations, and of their cdf, in the parameters: (2, r, P)."""
+    def linearised(
+        self, quantiles: FloatArray, tau: float, likelihood: Derivatives
+    ) -> tuple[RowTerms, FloatArray]:
+        """Return the `terms`, and the derivatives of the equations and of their cdf in the parameters.
+
+        The latter have the shape (2, r, P).
+        """
         posterior, problem, gain = self.posterior, self.posterior.problem, self._gain(tau)
         S = self.S * gain[:, None]
         layout, (m, n_nodes) = problem.layout, posterior.weights.shape
         by_node = np.zeros((S.shape[1], m * n_nodes))
         uncensored = problem.sides == 0
-        density = self._observed(quantiles, S * uncensored[:, None], by_node)[5:] * uncensored
+        observed = self._observed(quantiles, S * uncensored[:, None], by_node)
+        density = observed[5:] * uncensored
         direct = np.vstack([-self.smoothed.cdf_slopes(quantiles), density[1:]])
         expected = np.vstack([self.plain.cdf_slopes(quantiles), 0 * density[1:]])
         expected[0] = 0
@@ -149,16 +158,14 @@ class Part:
             direct[layout.n_own :, self.censored] = np.einsum("sn,nas->an", by_limit[:, 0], v)
 
         weighted = S * problem.row_weights[:, None]
-        covariates = problem.covariates[:, layout.places[1]]
-        by_cdf = (weighted.T / gain) @ (expected[layout.places[0]].T * covariates)
-        found = by_cdf + weighted.T @ (direct[layout.places[0]].T * covariates)
-        found += (
-            by_node * np.sqrt(posterior.weights * problem.weights[:, None]).ravel()
-        ) @ likelihood.deviations.T
+        by_cdf = likelihood.of_sums(layout, expected, weighted / gain[:, None])
+        found = by_cdf + likelihood.of_sums(layout, direct, weighted)
+        by_node *= np.sqrt(posterior.weights * problem.weights[:, None]).ravel()
+        found += by_node @ likelihood.deviations.T
         for a, loading in enumerate(posterior.loadings.T):
             moved = np.add.reduceat(weighted * (direct[0] * loading)[:, None], problem.offsets[:-1])
             found += moved.T @ likelihood.drift[:, a]
-        return np.array([found, by_cdf])
+        return self._terms(quantiles, tau, observed), np.array([found, by_cdf])
 
 
 class QuantileEquations:
@@ -182,13 +189,11 @@ class QuantileEquations:
                 posterior, self.mixture, S[problem.offsets[first] : problem.offsets[stop]], self._n_rows
             )
 
-        self._tasks = in_parts(problem, rule, lambda runs: [build(*run) for run in runs])
+        self.parts = threads.map_blocks(build, runs_of_groups(problem, rule))
 
     def map(self, work: Callable[[Part], T]) -> list[T]:
         """Return `work` on each part, in order."""
-        blocks = [(task, task + 1) for task in range(len(self._tasks))]
-        done = threads.map_blocks(lambda task, _: [work(part) for part in self._tasks[task]], blocks)
-        return [result for task in done for result in task]
+        return in_threads(work, self.parts)
 
     def sums(self, coefficients: FloatArray, tau: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the equations, (r,); their slope, (r, r); and the slope that the mixture expects."""

@@ -10,7 +10,7 @@ import numpy as np
 from qmixed.exceptions import EstimationError
 from qmixed.laplace import weighted_quantile
 from qmixed.records import FloatArray
-from qmixed.solvers.mixture.penalty import TAIL_LOG_ODDS
+from qmixed.solvers.mixture.penalty import COMMON_LOG_WIDTH, TAIL_LOG_ODDS
 from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 
@@ -80,12 +80,24 @@ def fit_robustly(
 
 
 def starting_point(problem: Problem, residuals: FloatArray, root: FloatArray) -> FloatArray:
-    """Return a symmetric mixture near the standard normal, with a tail that fits the far `residuals`."""
-    layout = problem.layout
-    theta = np.zeros(layout.size)
-    theta[layout.shifts][:: problem.n_shaping] = np.linspace(-0.6, 0.6, N_COMPONENTS)
-    theta[layout.log_widths][:: problem.n_shaping] = -0.1
-    far = np.average(np.abs(residuals) > _FAR_OUTLYING, weights=problem.row_weights)
+    """Return a mixture with roughly the spread, the skewness and the far tail of the `residuals`."""
+    layout, shares = problem.layout, problem.row_weights / problem.row_weights.sum()
+    theta, steps, C = np.zeros(layout.size), np.linspace(-1, 1, N_COMPONENTS), problem.C[:, 1:]
+
+    sizes = np.minimum(np.abs(residuals), OUTLYING) + 1e-6
+    slopes = (shares * (sizes / (shares @ sizes) - 1)) @ C
+    beyond_chance = max(1 - C.shape[1] * (shares @ shares) / max(slopes @ slopes, 1e-300), 0)
+    theta[layout.spread] = slopes * beyond_chance / max(2 * np.linalg.norm(slopes), 1)
+
+    scores = np.clip(residuals / np.exp(C @ theta[layout.spread]), -OUTLYING, OUTLYING)
+    scores -= shares @ scores
+    skewness = np.clip(shares @ scores**3 / (shares @ scores**2 + 1e-12) ** 1.5, -1, 1)
+    theta[layout.shifts][:: problem.n_shaping] = 0.6 * steps
+    theta[layout.log_widths][:: problem.n_shaping] = (
+        COMMON_LOG_WIDTH + 0.45 * skewness * steps - 0.2 * abs(skewness)
+    )
+
+    far = shares @ (np.abs(residuals) > _FAR_OUTLYING)
     theta[layout.log_weights] = min(-np.log(N_COMPONENTS * far + 1e-9), TAIL_LOG_ODDS)
     theta[layout.roots] = root[layout.free]
     return theta
