@@ -47,16 +47,16 @@ def paper_sample(n_groups: int, size: int, errors: str, seed: int) -> tuple[pd.D
     centre = (
         1 + 4 * np.sin(x1) + 15 / (1 + np.exp(-(x2 - 0.5) / 0.1)) + 4 * x3 + 3 * x4 + u[:, 0] + u[:, 1] * x4
     )
-    law, spread = {
+    distribution, spread = {
         "normal": (stats.norm(), 1.0),
         "chi-squared": (stats.chi2(3), 1.0),
         "t, spread by x3": (stats.t(3), 1.0 + x3),
         "spread along x2": (stats.norm(), 0.3 + 2 * np.sin(np.pi * x2) ** 2),
         "spread by group": (stats.norm(), rng.lognormal(0, 0.5, n_groups)[g]),
     }[errors]
-    y = centre + spread * law.rvs(n, random_state=rng)
+    y = centre + spread * distribution.rvs(n, random_state=rng)
     frame = pd.DataFrame({"g": g, "x1": x1, "x2": x2, "x3": x3, "x4": x4, "y": y})
-    return frame, lambda tau: centre + spread * law.ppf(tau)
+    return frame, lambda tau: centre + spread * distribution.ppf(tau)
 
 
 def one_curve_sample(
@@ -110,6 +110,6 @@ def study_sample(n_children: int = STUDY_CHILDREN, seed: int = 0) -> tuple[pd.Da
     rhythm = np.where(weekend, np.cos(np.pi * time / 0.6) - 0.6, 0.5 * np.sin(22 * time))
     level = level + 1500 * rhythm + u[child, weekend] + u[child, 2 + weekend] * time
     spread = 3000 * (1 + 0.8 * rhythm + 0.2 * np.tanh(u[child, 0] / 500))
-    law = stats.gamma(1.2, loc=-0.9)
-    frame["counts"] = (level + spread * law.rvs(len(child), random_state=rng)).round()
-    return pd.DataFrame(frame), lambda tau: level + spread * law.ppf(tau)
+    distribution = stats.gamma(1.2, loc=-0.9)
+    frame["counts"] = (level + spread * distribution.rvs(len(child), random_state=rng)).round()
+    return pd.DataFrame(frame), lambda tau: level + spread * distribution.ppf(tau)

@@ -1,6 +1,6 @@
 """Bias, error and coverage of `lqmm(method="exact")`, beside `gs` and GPBoost.
 
-Run as ``python -m benchmarks.study_exact [--samples N] [--gpboost-samples N] [--errors LAW ...]``.
+Run as ``python -m benchmarks.study_exact [--samples N] [--gpboost-samples N] [--errors NAME ...]``.
 The model is y = 1 + x + z + u + e, with x uniform on (0, 2), z a binary property of the group and
 var(u) = 4. In the heteroscedastic designs e is multiplied by 1 + x / 2.
 """
@@ -19,7 +19,7 @@ from benchmarks.gpboost_peer import fit_gpboost
 from benchmarks.harness import MissingPeer, markdown_table
 from qmixed.records import FloatArray
 
-LAWS = {
+DISTRIBUTIONS = {
     "normal": stats.norm(),
     "t3": stats.t(3),
     "chi-squared 2": stats.chi2(2),
@@ -43,7 +43,7 @@ class Design:
     @property
     def truth(self) -> FloatArray:
         """The intercept, the slopes of x and z, and var(u)."""
-        quantile = LAWS[self.errors].ppf(self.tau)
+        quantile = DISTRIBUTIONS[self.errors].ppf(self.tau)
         return np.array([1 + quantile, 1 + self.spread_slope * quantile, 1, 4])
 
     @property
@@ -52,11 +52,11 @@ class Design:
 
     def simulate(self, index: int) -> pd.DataFrame:
         rng = np.random.default_rng(
-            [self.n_groups, list(LAWS).index(self.errors), round(100 * self.tau), index]
+            [self.n_groups, list(DISTRIBUTIONS).index(self.errors), round(100 * self.tau), index]
         )
         g = np.repeat(np.arange(self.n_groups), self.size)
         x, z = rng.uniform(0, 2, len(g)), rng.integers(0, 2, self.n_groups)[g]
-        errors = LAWS[self.errors].rvs(len(g), random_state=rng) * (1 + self.spread_slope * x)
+        errors = DISTRIBUTIONS[self.errors].rvs(len(g), random_state=rng) * (1 + self.spread_slope * x)
         return pd.DataFrame(
             {"y": 1 + x + z + rng.normal(0, 2, self.n_groups)[g] + errors, "x": x, "z": z, "g": g}
         )
@@ -93,9 +93,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument(
-        "--gpboost-samples", type=int, default=400, help="GPBoost fits only the first so many"
+        "--gpboost-samples", type=int, default=100, help="GPBoost fits only the first so many"
     )
-    parser.add_argument("--errors", nargs="+", choices=list(LAWS), default=list(LAWS))
+    parser.add_argument("--errors", nargs="+", choices=list(DISTRIBUTIONS), default=list(DISTRIBUTIONS))
     options = parser.parse_args()
     shared = min(options.samples, options.gpboost_samples)
     designs = [

@@ -28,6 +28,10 @@ from qmixed.solvers.nonlinear.mixed_curve import Program, RowFunction
 _MOST_FACTORS = 16
 
 
+class _NoInstruction(Exception):
+    """The curve has a function that the kernel lacks, so numpy must evaluate it."""
+
+
 class _Term(NamedTuple):
     """A register times `gain` plus `shift`, which do not depend on the random effects."""
 
@@ -62,7 +66,7 @@ class _Translator:
         return reduce(lambda left, right: self._emit(operation, left, self._stored(right)), terms)
 
     def output(self, expression: sympy.Expr) -> tuple[int, ...]:
-        """Return the term that stands for `expression`, or raise `NotImplementedError`."""
+        """Return the term that stands for `expression`, or raise `_NoInstruction`."""
         return self._numbers(self._term(expression))
 
     def _term(self, node: sympy.Expr) -> _Term:
@@ -93,7 +97,7 @@ class _Translator:
         if node.func in (sympy.exp, sympy.log):
             return self._emit(EXP if node.func is sympy.exp else LOG, self._term(x))
         if node.func not in (expm1, log1p, sympy.tanh):
-            raise NotImplementedError
+            raise _NoInstruction
         same = {expm1: sympy.exp(x) - 1, log1p: sympy.log(1 + x), sympy.tanh: 1 - 2 / (1 + sympy.exp(2 * x))}
         return self._term(same[node.func])
 
@@ -102,7 +106,7 @@ class _Translator:
             factor = self._term(base) if exponent > 0 else self._emit(RECIPROCAL, self._term(base))
             return self._combine(MULTIPLY, [factor] * abs(int(exponent)))
         if exponent.is_Integer or not (exponent.is_Number or exponent.has(*self._parameters)):
-            raise NotImplementedError  # A column of whole exponents may have a negative base.
+            raise _NoInstruction  # A column of whole exponents may have a negative base.
         factors = [self._term(sympy.log(base, evaluate=False)), self._term(exponent)]
         return self._emit(EXP, self._combine(MULTIPLY, factors))
 
@@ -122,7 +126,7 @@ def translate(
         outputs = [translator.output(expression)]
         value_length = len(translator.instructions)
         outputs += [translator.output(expression.diff(parameter)) for parameter in parameters]
-    except NotImplementedError:
+    except _NoInstruction:
         return None
     code = np.array(list(translator.instructions), np.int64)
     return Program(code, value_length, np.array(outputs, np.int64), to_function(list(translator.inputs)))

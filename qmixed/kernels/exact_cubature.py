@@ -3,7 +3,7 @@
 One direction is integrated in closed form, and the others by a rule placed on the normal posterior that the
 group's sites imply. That posterior moves with the parameters while the sites stay fixed. The derivatives
 include the movement, so they are exactly those of the computed value, and their error stays small whether
-the data or the law of the effects dominates the posterior.
+the data or the distribution of the effects dominates the posterior.
 """
 
 import math
@@ -21,7 +21,7 @@ from qmixed.kernels.exact_line import (
     integrate_lines,
 )
 from qmixed.kernels.exact_sites import load_group, normal_posterior
-from qmixed.kernels.jit import bare_kernel, kernel
+from qmixed.kernels.jit import bare_kernel, kernel, optimise_for_size
 from qmixed.kernels.lanes import WIDTH, as_lanes, exp_of_negative, load, store, total
 from qmixed.kernels.normal_tail import LOG_ROOT_TWO_PI
 from qmixed.records import FloatArray, IntArray
@@ -30,6 +30,7 @@ from qmixed.records import FloatArray, IntArray
 @bare_kernel
 def _reflect(vectors: FloatArray, count: int, mirrors: FloatArray, group: int) -> None:
     """Reflect the first `count` columns of `vectors` in the group's mirror."""
+    optimise_for_size()
     for j in range(count):
         inner = 0.0
         for a in range(mirrors.shape[1]):
@@ -60,6 +61,7 @@ def _sum_over_nodes(
     sign score, and `moments`, shape (q + 1, q + 1), the mean of ``outer(d, d)``. Three arrays are scratch
     space: `work`, `deviations` (q + 1, WIDTH), and `sums` (at least n + q + 1, q + 1, WIDTH).
     """
+    optimise_for_size()
     q = len(mean)
     stride = (q + 1) * WIDTH
     first_moment = n * stride
@@ -137,6 +139,7 @@ def _node_sensitivity(
     ``sensitivity[:, q]`` the derivative by the precision times the mean. Both would vanish for a perfect
     rule, by Stein's identities. `stein` and `sensitivity` have shape (q, q + 1).
     """
+    optimise_for_size()
     q = len(mean)
     for a in range(q):
         for b in range(q + 1):
@@ -196,6 +199,7 @@ def integrate_effects(
     the rule's log weights and then its q - 1 coordinates; it has no density built in. The other arguments
     are those of `exact_line.integrate_one_effect`, with q in place of 1.
     """
+    optimise_for_size()
     q = loadings.shape[1]
     room = largest + 2 * q + 1
     columns, signs, slopes = np.empty((q + 1, room)), np.empty((q + 1, room)), np.empty((q, room))

@@ -1,7 +1,7 @@
 """The integral of a group's likelihood along one random effect, in closed form.
 
 The check loss is linear in the effect between the points where a residual changes sign, so the integrand is
-made of pieces of normal densities, or of exponentials under a Laplace law. Residuals and loadings are in
+made of pieces of normal densities, or of exponentials for a Laplace effect. Residuals and loadings are in
 units of the scale, and effects have unit variance.
 
 Eight lines are integrated at once, one to a lane: eight groups, or eight nodes of one group. The work array
@@ -191,7 +191,7 @@ def integrate_lines(
         The first `n_data` of the n rows are at the quantile `tau`, and the rest at the median.
     tau : float
     curvature : float
-        1 for a normal effect; 0 if a Laplace law is among the rows.
+        1 for a normal effect; 0 if a Laplace density is among the rows.
 
     Returns
     -------
@@ -267,7 +267,7 @@ def integrate_one_effect(
         No group has more rows.
     tau : float
     laplace : bool
-        Whether v has the Laplace law and not the normal.
+        Whether v is Laplace and not normal.
     by_size : ndarray, shape (m,)
         The groups from the largest to the smallest, so that those that share the lanes need little padding.
     log_integrals : ndarray, shape (m,)

@@ -6,18 +6,20 @@ Residuals and loadings are in units of the scale, and effects have unit variance
 """
 
 import math
+from typing import cast
 
 import numpy as np
 
 from qmixed.kernels.exact_line import LAPLACE_LOADING
-from qmixed.kernels.jit import bare_kernel, kernel
+from qmixed.kernels.jit import bare_kernel, kernel, optimise_for_size
 from qmixed.kernels.tilted import tilted_moments
 from qmixed.records import FloatArray, IntArray
 
-# Under the Laplace law a weak normal factor keeps every cavity proper.
+# With Laplace effects a weak normal factor keeps every cavity proper.
 _LAPLACE_BASE_PRECISION = 0.01
 _MAX_SWEEPS = 60
 _UNDAMPED_SWEEPS = 12
+_FIRST_ROW = cast(int, np.int64(0))  # Not a literal, for which numba would compile `_transform` again.
 
 
 @bare_kernel
@@ -25,6 +27,7 @@ def load_group(
     residuals: FloatArray, loadings: FloatArray, start: int, size: int, laplace: bool, columns: FloatArray
 ) -> int:
     """Copy a group's loadings and then its residuals into `columns`, shape (q + 1, rows); count the rows."""
+    optimise_for_size()
     q = loadings.shape[1]
     n = size + q if laplace else size
     for j in range(n):
@@ -37,6 +40,7 @@ def load_group(
 @bare_kernel
 def _take_turns(columns: FloatArray, n: int, keys: FloatArray, order: IntArray) -> None:
     """Order the rows by their own numbers, so that shuffling them changes nothing; by Shell's method."""
+    optimise_for_size()
     for j in range(n):
         order[j], keys[j] = j, 0.0
         for a in range(len(columns)):
@@ -63,6 +67,7 @@ def normal_posterior(
     root: FloatArray,
 ) -> None:
     """Write the sites' posterior: its `mean`, and an upper triangular `root` of its covariance."""
+    optimise_for_size()
     q = len(mean)
     base = _LAPLACE_BASE_PRECISION if laplace else 1.0
     for a in range(q):
@@ -101,6 +106,7 @@ def normal_posterior(
 @bare_kernel
 def _transform(matrix: FloatArray, vectors: FloatArray, row: int) -> None:
     """Replace ``vectors[row]`` by the unit vector along its product with `matrix`; row 2 is scratch space."""
+    optimise_for_size()
     length = 0.0
     for a in range(len(matrix)):
         total = 0.0
@@ -130,6 +136,7 @@ def _choose_line(
     the posterior spherical. One candidate is the principal axis of the rows' directions, and the other is the
     way the effects move when all rows rise together. `columns` is overwritten.
     """
+    optimise_for_size()
     q = len(root)
     for a in range(q):
         vectors[0, a], vectors[1, a] = 1.0 / (1.0 + 7.3 * a), 1e-50 * (a == 0)
@@ -150,7 +157,7 @@ def _choose_line(
                 scatter[a, b] += columns[a, j] * columns[b, j] * (work[0, j] / variance)
     # A fixed number of power steps is continuous in the data even where two axes tie.
     for _ in range(8):
-        _transform(scatter, vectors, 0)
+        _transform(scatter, vectors, _FIRST_ROW)
     # Starting above zero settles ties, which symmetric designs have, the same way whatever the rounding.
     advantage = 1e-3
     for row in range(2):
@@ -193,11 +200,12 @@ def propagate(
     laplace : bool
     tolerance : float
         The largest move of a residual's posterior mean, in its standard deviations, that counts as none.
-    sites : ndarray, shape (n, 2), or (n + m q, 2) under the Laplace law
+    sites : ndarray, shape (n, 2), or (n + m q, 2) with Laplace effects
         Precisions and shifts, updated in place.
     mirrors : ndarray, shape (m, q)
         Output: the unit normal of the reflection that makes the first effect the one to integrate exactly.
     """
+    optimise_for_size()
     q = loadings.shape[1]
     work, columns = np.empty((2, largest + q)), np.empty((q + 1, largest + q))
     keys, order = np.empty(largest + q), np.empty(largest + q, np.int64)

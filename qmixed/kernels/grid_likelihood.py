@@ -5,8 +5,18 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from qmixed.kernels import lanes
-from qmixed.kernels.jit import bare_kernel
-from qmixed.kernels.lanes import NODES, TILE, WIDTH, load, load_nodes, load_tile, multiply_add, store
+from qmixed.kernels.jit import bare_kernel, optimise_for_size
+from qmixed.kernels.lanes import (
+    NODES,
+    TILE,
+    WIDTH,
+    aligned_zeros,
+    load,
+    load_nodes,
+    load_tile,
+    multiply_add,
+    store,
+)
 from qmixed.records import FloatArray, IntArray
 
 # What a call should do. The loss of each group at each node does not depend on the scale, so a call at the
@@ -64,31 +74,25 @@ class Loss(NamedTuple):
     constant: float
 
 
-def aligned(size: int) -> FloatArray:
-    """Return an array that starts on a cache line, so that no load of eight lanes spans two."""
-    spare = np.empty(size + WIDTH)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + size]
-
-
 def empty_problem(source: Source, node_weights: FloatArray, directions: FloatArray) -> Problem:
     """Allocate room for any choice among the groups of `source`."""
     depths = np.diff(source.group_offsets)[source.order[::WIDTH]]
     p, q, k, n_packs = source.X.shape[1], source.Z.shape[1], len(node_weights), len(depths)
     return Problem(
-        aligned(int(depths.sum()) * (1 + p + q) * WIDTH).reshape(-1, 1 + p + q, WIDTH),
+        aligned_zeros(int(depths.sum()) * (1 + p + q) * WIDTH).reshape(-1, 1 + p + q, WIDTH),
         np.zeros(n_packs + 1, np.int64),
         np.empty((n_packs, 2, WIDTH)),
         node_weights,
         directions,
-        aligned(n_packs * k * WIDTH if n_packs * k * WIDTH <= _MAX_KEPT_LOSSES else 0),
-        aligned(WIDTH * (2 * k + 2 * int(depths[0]) + p + q + q * q) + q * TILE + q * k),
+        aligned_zeros(n_packs * k * WIDTH if n_packs * k * WIDTH <= _MAX_KEPT_LOSSES else 0),
+        aligned_zeros(WIDTH * (2 * k + 2 * int(depths[0]) + p + q + q * q) + q * TILE + q * k),
     )
 
 
 @bare_kernel
 def pack_groups(source: Source, weights: FloatArray, problem: Problem) -> None:
     """Fill `problem` with the groups of positive weight; the packs left over have no rows."""
+    optimise_for_size()
     y, X, Z, group_offsets, order = source
     rows, offsets, groups = problem.rows, problem.pack_offsets, problem.groups
     p, waiting = X.shape[1], 0

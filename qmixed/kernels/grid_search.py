@@ -19,12 +19,11 @@ from qmixed.kernels.grid_likelihood import (
     Loss,
     Problem,
     Source,
-    aligned,
     integrate_packs,
     pack_groups,
 )
-from qmixed.kernels.jit import kernel
-from qmixed.kernels.lanes import WIDTH
+from qmixed.kernels.jit import kernel, optimise_for_size
+from qmixed.kernels.lanes import WIDTH, aligned_zeros
 from qmixed.records import FloatArray
 
 _EPS = float(np.finfo(float).eps)
@@ -80,7 +79,7 @@ def integrate(
         return integrate_packs(problem, *blocks[0], theta, scale, loss, task, gradient)
 
     def work(first: int, stop: int) -> tuple[float, float, FloatArray]:
-        own, part = problem._replace(work=aligned(len(problem.work))), np.empty_like(theta)
+        own, part = problem._replace(work=aligned_zeros(len(problem.work))), np.empty_like(theta)
         return (*integrate_packs(own, first, stop, theta, scale, loss, task, part), part)
 
     values, left_out, parts = zip(*threads.map_blocks(work, blocks), strict=True)
@@ -114,6 +113,7 @@ def _scale_step(problem: Problem, theta: FloatArray, highest: float, loss: Loss)
     This is the procedure localmin of Brent (1973), Algorithms for Minimization without Derivatives, with the
     least step of its published Fortran form, FMIN.
     """
+    optimise_for_size()
     low, high = _EPS, highest
     best = second = third = low + _GOLDEN * (high - low)
     f_best = f_second = f_third = objective(problem, theta, best, loss, NEW_THETA, theta)
@@ -154,6 +154,7 @@ def _gradient_round(
     problem: Problem, theta: FloatArray, scale: float, loss: Loss, settings: GradientSettings
 ) -> tuple[float, int]:
     """Move `theta` downhill at a fixed scale; return the objective and the trials, or -1 at the limit."""
+    optimise_for_size()
     gradient, trial = np.empty(len(theta)), np.empty(len(theta))
     value = objective(problem, theta, scale, loss, NEW_THETA, gradient)
     objective(problem, theta, scale, loss, GRADIENT, gradient)
@@ -179,6 +180,7 @@ def _gradient_round(
 
 @register_jitable(**_OPTIONS)
 def _blend(target: FloatArray, share: float, first: FloatArray, second: FloatArray) -> None:
+    optimise_for_size()
     for i in range(len(target)):
         target[i] = share * first[i] + (1 - share) * second[i]
 
@@ -191,6 +193,7 @@ def _simplex_round(
     This is Algorithm 19 of Nash (1990), Compact Numerical Methods for Computers. He has no limit on the
     evaluations and no step for a start of zeros; those follow the points that R's optim is seen to try.
     """
+    optimise_for_size()
     n = len(theta)
     vertices, values = np.empty((n + 1, n)), np.empty(n + 1)
     centroid, trial = np.empty(n), np.empty(n)
@@ -287,6 +290,7 @@ def search(
     (fits, 5), whose columns are the scale, its last move, the log-likelihood before that move, the rounds so
     far, and the trials of the last round (-1 if they ran out).
     """
+    optimise_for_size()
     for fit in range(len(weights)):
         pack_groups(source, weights[fit], problem)
         theta, outcome = thetas[fit], outcomes[fit]

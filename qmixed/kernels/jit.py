@@ -2,13 +2,17 @@
 
 import sys
 from collections.abc import Callable
-from typing import NoReturn, TypeVar, cast
+from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from qmixed.kernels.cache import keep_on_disk, sources
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -68,3 +72,21 @@ def inlined(function: F) -> F:
     """Mark a helper of kernels that allocates nothing. It becomes part of each caller, and has no wrapper."""
     options = {"error_model": "numpy", "_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(F, register_jitable(**options)(function))
+
+
+def optimise_for_size() -> None:
+    """Keep LLVM from unrolling and vectorising the loops of the kernel that calls this.
+
+    Where loops are short, or already in `lanes`, that work gains nothing and is a third of the compile time.
+    """
+
+
+@type_callable(optimise_for_size)
+def _size_signature(context: object) -> Callable[[], numba.types.Type]:
+    return lambda: numba.types.none
+
+
+@lower_builtin(optimise_for_size)
+def _mark_for_size(context: "BaseContext", builder: ir.IRBuilder, *call: object) -> ir.Value:
+    builder.function.attributes.add("optsize")
+    return context.get_dummy_value()

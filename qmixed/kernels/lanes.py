@@ -2,7 +2,7 @@
 
 Groups and grids are too small for LLVM to vectorise loops over them. Code written with these types is vector
 code on every processor, since LLVM splits them into whatever registers there are. In arithmetic a float fills
-all lanes, and lanes repeat for each node of a tile. The functions here can be called from kernels only.
+all lanes, and lanes repeat for each node of a tile. The functions on them can be called from kernels only.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from functools import reduce
 from itertools import product
 from typing import TYPE_CHECKING, NoReturn, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -24,12 +25,20 @@ if TYPE_CHECKING:
     from numba.core.datamodel import DataModelManager
     from numba.core.typing import Signature
 
+    from qmixed.records import FloatArray
+
 #: For annotations: lanes or a tile, with which a kernel computes as with one number.
 Lanes = float
 WIDTH, NODES = 8, 4
 TILE = WIDTH * NODES
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _LOWEST_EXPONENT = -600.0
+
+
+def aligned_zeros(size: int) -> FloatArray:
+    """Return zeros that start on a cache line: lanes that span two take twice as long to move."""
+    spare = np.zeros(size + WIDTH)
+    return spare[-spare.__array_interface__["data"][0] // spare.itemsize % WIDTH :][:size]
 
 
 class _Vector(types.Type):

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from qmixed import threads
-from qmixed.kernels.lanes import WIDTH
+from qmixed.kernels.lanes import WIDTH, aligned_zeros
 from qmixed.kernels.mixture_scores import node_scores, scratch_size
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule
@@ -61,12 +61,6 @@ def _reused(size: int) -> FloatArray:
     return _buffers.memory[:size]
 
 
-def _aligned_zeros(size: int) -> FloatArray:
-    """Return zeros that start at a cache line, so that no vector of the kernel straddles two."""
-    memory = np.zeros(size + WIDTH)
-    return memory[-memory.ctypes.data // memory.itemsize % WIDTH :][:size]
-
-
 def _node_scores(
     posterior: Posterior, deviations: FloatArray, curvature: FloatArray, products: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -74,7 +68,7 @@ def _node_scores(
     problem, errors, (m, n_nodes) = posterior.problem, posterior.errors, posterior.weights.shape
     layout, q = problem.layout, problem.Z.shape[1]
     scores, (coupling, drift) = np.empty((m, layout.size)), np.zeros((2, m, q, layout.size))
-    work = _aligned_zeros(scratch_size(n_nodes, q, N_COMPONENTS, layout.size, layout.reach[-1]))
+    work = aligned_zeros(scratch_size(n_nodes, q, N_COMPONENTS, layout.size, layout.reach[-1]))
     node_scores(
         posterior.residuals, posterior.loadings, errors.components, errors.spreads, errors.shares,
         problem.censored, problem.offsets, problem.weights, *posterior.node_arguments, posterior.weights,
@@ -100,7 +94,7 @@ def scores_and_hessian(posterior: Posterior) -> tuple[FloatArray, FloatArray]:
     """Return each group's scores and the Hessian of their weighted sum, with the shifts taken as free."""
     problem = posterior.problem
     layout, weights, size = problem.layout, problem.weights, problem.layout.size
-    curvature, products = _aligned_zeros(layout.n_curvatures), np.zeros((size, size + WIDTH))
+    curvature, products = aligned_zeros(layout.n_curvatures), np.zeros((size, size + WIDTH))
     scores, coupling, drift = _node_scores(posterior, np.empty((0, 0)), curvature, products)
     upper = products[:, :size]
     hessian = curvature[layout.curvature_places] + upper + upper.T - np.diag(upper.diagonal())

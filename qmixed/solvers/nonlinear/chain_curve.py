@@ -10,7 +10,7 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.kernels import curve_chains
-from qmixed.kernels.lanes import WIDTH
+from qmixed.kernels.lanes import WIDTH, aligned_zeros
 from qmixed.records import FloatArray, IntArray, Rows, Sample
 from qmixed.solvers.nonlinear.mixed_curve import MixedCurve
 
@@ -20,13 +20,6 @@ _REGISTER_CELLS = 384
 # A thread's share at a time: enough to outweigh the calls from Python, and within the second cache.
 _BLOCK_ROWS = 12_500
 _NO_CODE = np.empty((0, 6), np.int64)
-
-
-def _aligned(size: int) -> FloatArray:
-    """Return an array that begins a cache line: a vector that straddles two takes twice as long to move."""
-    spare = np.empty(size + WIDTH)
-    skipped = -spare.__array_interface__["data"][0] // spare.itemsize % WIDTH
-    return spare[skipped : skipped + size]
 
 
 def _register_size(width: int) -> int:
@@ -89,7 +82,7 @@ class BlockCurve:
             code, outputs = _NO_CODE, np.array([(k, 1, 0) for k in range(len(registers))])
         else:
             code, outputs = program.code[: None if derivatives else program.value_length], program.outputs
-            registers = _aligned(len(code) * _register_size(states.shape[2])).reshape(len(code), -1)
+            registers = aligned_zeros(len(code) * _register_size(states.shape[2])).reshape(len(code), -1)
         return code, outputs, registers, self._inputs, block.y, block.design, block.offsets, self._root
 
     def _evaluate(self, states: FloatArray, n_chains: int, derivatives: bool) -> FloatArray:
@@ -119,7 +112,7 @@ class BlockCurve:
         """Return the results of `curve_chains.group_scores`; the last is empty unless `curved`."""
         owners = np.concatenate([self._model.fixed_owners, self._model.random_owners])
         (m, q, width), k, s = states.shape, len(owners), len(self._parameters)
-        work = _aligned(_register_size(width) + (s + 1) * s * WIDTH)
+        work = aligned_zeros(_register_size(width) + (s + 1) * s * WIDTH)
         # A formula can give inf / inf or 0 * log(0) where the derivative is plain; numpy's route mends that.
         for by_numpy in (False, True):
             sums = np.zeros((m, k - q)), np.zeros(states.shape), np.zeros((curved * m, k, k))
