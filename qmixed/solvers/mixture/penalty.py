@@ -11,12 +11,12 @@ from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
 from qmixed.solvers.mixture.stacks import times
 
 # Standard deviations of the priors, in units of the errors' robust one, and per standard deviation of a
-# covariate. The covariates share those of the spread and of the shape's slopes. Halving the latter saves 4%
-# in error, and doubles the bias where the skewness changes.
-_SHIFT_SD, _LOG_WIDTH_SD, _COMMON_LOG_WIDTH_SD, _SPREAD_SD = 1.5, 0.6, 0.3, 1.0
+# covariate. The covariates share those of the spread and of the shape's slopes. A third less for the latter
+# saves 2% in error, and adds half to the bias where the skewness changes.
+_SHIFT_SD, _LOG_WIDTH_SD, _COMMON_LOG_WIDTH_SD, _SPREAD_SD = 0.9, 0.6, 0.3, 1.0
 #: Components that are all much narrower than this make a distribution with several peaks.
 COMMON_LOG_WIDTH = -0.25
-SHAPE_SLOPE_SD = 0.31
+SHAPE_SLOPE_SD = 0.45
 #: The log of a normal component's weight over the tail's, where no row speaks for the tail.
 TAIL_LOG_ODDS = 11.0
 _TAIL_LOG_ODDS_SD = 4.0
@@ -28,7 +28,7 @@ _PILOT_INFORMATION = 0.01
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
 # Roughly what a row tells of one slope of the shape.
-_SHAPE_INFORMATION = 0.1
+_SHAPE_INFORMATION = 0.0475
 
 
 class Penalty:
