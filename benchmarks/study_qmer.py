@@ -142,6 +142,27 @@ def many_groups(samples: int) -> str:
     return f"At 3,000 groups of 3, from {count} samples:\n\n{table}"
 
 
+def _cohort_sample(errors: str, index: int) -> FloatArray:
+    fits, truth = (
+        qm.qmer(FORMULA, designs.simulate(errors, 10_000, 3, index), tau=TAUS),
+        designs.truth(errors),
+    )
+    rejected = np.full((1, *truth.shape), fits.test_equal_slopes().pvalue < 0.05)
+    return np.vstack([errors_and_cover(fits, truth), rejected])
+
+
+def cohorts(samples: int) -> str:
+    count, rows = max(samples // 2, 2), []
+    for errors in ("normal", "spread", "skew"):
+        found = repeat(partial(_cohort_sample, errors), count)
+        largest = np.abs(found[:, 0].mean(axis=0)).max()
+        rows.append(
+            [errors, f"{largest:.3f}", *_bias_and_cover(found[:, :2]), f"{100 * found[:, 2].mean():.1f}"]
+        )
+    header = ["Errors", "Largest bias", "In standard errors", "Coverage, %", "Equal slopes rejected, %"]
+    return f"At 10,000 groups of 3, from {count} samples:\n\n{markdown_table(header, rows)}"
+
+
 def _departing_sample(name: str, index: int) -> FloatArray:
     data, noise = designs.departure(name, 1500, index), " + ".join(f"w{k}" for k in range(18))
     fits = [
@@ -274,7 +295,10 @@ def gpboost(samples: int) -> str:
     return f"{lead} and the `spread` errors; {count} samples:\n\n{markdown_table(header, rows)}"
 
 
-PARTS = {part.__name__: part for part in (small_groups, many_groups, departures, censoring, factors, gpboost)}
+PARTS = {
+    part.__name__: part
+    for part in (small_groups, many_groups, cohorts, departures, censoring, factors, gpboost)
+}
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import qmixed as qm
 from benchmarks.qmer_designs import censor, simulate
+from qmixed.solvers.mixture import coarse
 from qmixed.solvers.mixture.likelihood import centring, derivatives, evaluate, gradient_and_hessian
 from qmixed.solvers.mixture.penalty import Penalty
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, rule_of
@@ -161,3 +162,17 @@ def test_held_variances_give_the_same_likelihood():
     held = replace(problem, held=problem.root(first.theta).repeat(12, axis=0))
     again = evaluate(held, guide, rule, first.theta[: held.layout.size], first.relative, True)[0]
     assert again.value == pytest.approx(first.value, abs=1e-3)
+
+
+@pytest.mark.parametrize("errors", ["spread", "skew"])
+def test_the_shortcuts_of_a_long_search_end_at_a_maximum_of_the_whole_likelihood(errors, monkeypatch):
+    data = simulate(errors, 2500, 3)
+    monkeypatch.setattr(coarse, "_SUBSET_ROWS", 500)
+    quick = qm.qmer("y ~ x + z + (1 | g)", data, tau=[0.1, 0.5, 0.9])
+    monkeypatch.setattr(coarse, "_LEAST_ROWS", np.inf)
+    monkeypatch.setattr(
+        "qmixed.solvers.mixture.fit.starting_point", lambda *_: quick._estimator.mixture.theta
+    )
+    plain = qm.qmer("y ~ x + z + (1 | g)", data, tau=[0.1, 0.5, 0.9], control={"tol": 1e-5})
+    assert_allclose((quick.params - plain.params) / plain.bse, 0, atol=0.05)
+    assert_allclose(quick.bse, plain.bse, rtol=0.05)

@@ -10,11 +10,11 @@ import numpy as np
 from qmixed import covariance
 from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inverse
 from qmixed.kernels.group_products import group_products
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.likelihood import centring, derivatives
 from qmixed.solvers.mixture.penalty import shape_freedom
 from qmixed.solvers.mixture.posterior import NormalGuide
-from qmixed.solvers.mixture.problem import N_COMPONENTS
 from qmixed.solvers.mixture.quantiles import Part, steadied
 from qmixed.solvers.mixture.solution import Solution
 from qmixed.solvers.mixture.stacks import times

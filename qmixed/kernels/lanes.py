@@ -131,10 +131,14 @@ def _log(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return _multiply_add(builder, s, series, builder.fmul(builder.sitofp(n, x.type), _like(x, math.log(2))))
 
 
-def _pair_sums(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
-    count = a.type.count
-    picks = (ir.Constant(ir.VectorType(ir.IntType(32), count), [*range(i, 2 * count, 2)]) for i in (0, 1))
-    return builder.fadd(*(builder.shuffle_vector(a, b, pick) for pick in picks))
+def _block_sums(size: int) -> Callable[..., ir.Value]:
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+        firsts = [lane + (WIDTH - size) * (lane // size % 2) for lane in range(WIDTH)]
+        kind = ir.VectorType(ir.IntType(32), WIDTH)
+        picks = (ir.Constant(kind, [lane + shift for lane in firsts]) for shift in (0, size))
+        return builder.fadd(*(builder.shuffle_vector(a, b, pick) for pick in picks))
+
+    return emit
 
 
 def folding(combine: Callable[..., ir.Value], count: int) -> Callable[..., ir.Value]:
@@ -195,8 +199,8 @@ sqrt = define(_sqrt, 1)
 by_sign = define(
     lambda builder, x, a, b: builder.select(builder.fcmp_ordered("<", x, _like(x, 0.0)), a, b), 3
 )
-#: The sums of neighbouring lanes, first of one vector and then of the other.
-pair_sums = define(_pair_sums, 2)
+#: Add each block of four, two or one lanes to the next, and take the sums from two vectors in turn.
+add_fours, add_twos, add_ones = (define(_block_sums(size), 2) for size in (4, 2, 1))
 sum_over_nodes = define(folding(ir.IRBuilder.fadd, WIDTH), 1, _LANES)
 least_over_nodes = define(folding(_smaller, WIDTH), 1, _LANES)
 total = define(folding(ir.IRBuilder.fadd, 1), 1, types.float64)

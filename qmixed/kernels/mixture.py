@@ -30,6 +30,8 @@ from qmixed.kernels.lanes import (
 from qmixed.kernels.normal_tail import tail_moments
 from qmixed.records import FloatArray, IntArray
 
+#: K, the number of normal components. As a constant it lets their loops be unrolled.
+N_COMPONENTS = 3
 #: The scale of the tail, Student's t on two degrees of freedom, in robust standard deviations of the errors.
 TAIL_SCALE = 3.0
 _NORMAL_HEIGHT = 1 / math.sqrt(2 * math.pi)
@@ -60,7 +62,7 @@ def error_at_nodes(
 
 @inlined
 def component_part(components: FloatArray, part: int, k: int, row: int) -> float:
-    return peek(components, (part * components.shape[1] + k) * components.shape[2] + row)
+    return peek(components, (part * N_COMPONENTS + k) * components.shape[2] + row)
 
 
 @inlined
@@ -121,7 +123,7 @@ def node_posterior(
 
     The `roots` must be lower triangular. `nodes`, like `points`, is scratch.
     """
-    (q, size), n_normal = points.shape, components.shape[1]
+    q, size = points.shape
     for position in range(len(groups)):
         group = peek(groups, position)
         place_nodes(centres, roots, points, group, nodes)
@@ -135,10 +137,10 @@ def node_posterior(
                 error = error_at_nodes(residuals, loadings, nodes, size, row, s)
                 t = error * (1 / TAIL_SCALE)
                 square = multiply_add(t, t, 2.0)
-                value = (peek(shares, n_normal) / TAIL_SCALE) / (square * sqrt(square))
+                value = (peek(shares, N_COMPONENTS) / TAIL_SCALE) / (square * sqrt(square))
                 if sides is not None and peek(sides, row) != 0:
-                    value = peek(shares, n_normal) * tail_cdf(-peek(sides, row) * t, sqrt(square))
-                for k in range(n_normal):
+                    value = peek(shares, N_COMPONENTS) * tail_cdf(-peek(sides, row) * t, sqrt(square))
+                for k in range(N_COMPONENTS):
                     precision = as_lanes(component_part(components, 1, k, row))
                     t, height = standardised(error - component_part(components, 0, k, row), precision)
                     part = height * precision

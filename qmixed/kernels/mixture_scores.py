@@ -11,17 +11,20 @@ from qmixed.kernels.jit import bare_kernel, inlined
 from qmixed.kernels.lanes import (
     WIDTH,
     Lanes,
+    add_fours,
+    add_ones,
     add_to,
+    add_twos,
     as_lanes,
     load,
     multiply_add,
-    pair_sums,
     peek,
     poke,
     sqrt,
     store,
 )
 from qmixed.kernels.mixture import (
+    N_COMPONENTS,
     TAIL_SCALE,
     add_multiple,
     component_part,
@@ -50,7 +53,7 @@ def _eight_dots(work: FloatArray, left: int, right: int, size: int) -> Lanes:
         e, f = multiply_add(x, load(work, at + 4 * size), e), multiply_add(x, load(work, at + 5 * size), f)
         g, h = multiply_add(x, load(work, at + 6 * size), g), multiply_add(x, load(work, at + 7 * size), h)
         s += WIDTH
-    return pair_sums(pair_sums(pair_sums(a, b), pair_sums(c, d)), pair_sums(pair_sums(e, f), pair_sums(g, h)))
+    return add_ones(add_twos(add_fours(a, e), add_fours(c, g)), add_twos(add_fours(b, f), add_fours(d, h)))
 
 
 @inlined
@@ -62,10 +65,10 @@ def _dots(work: FloatArray, target: int, left: int, right: int, count: int, size
         c += WIDTH
 
 
-def scratch_size(n_nodes: int, q: int, n_normal: int, n_params: int, reach: int) -> int:
+def scratch_size(n_nodes: int, q: int, n_params: int, reach: int) -> int:
     """Return the length of `work` in `node_scores`."""
-    n_tables = 4 * q + 2 + 5 * (n_normal + 1) + 2 * (2 + 3 * n_normal) + n_params + WIDTH
-    return n_nodes * n_tables + reach + n_params + 5 * n_normal + q * q + 3 * WIDTH
+    n_tables = 4 * q + 2 + 5 * (N_COMPONENTS + 1) + 2 * (2 + 3 * N_COMPONENTS) + n_params + WIDTH
+    return n_nodes * n_tables + reach + n_params + 5 * N_COMPONENTS + q * q + 3 * WIDTH
 
 
 @bare_kernel
@@ -117,13 +120,8 @@ def node_scores(
     products : ndarray, shape (P, P + 8)
         Receives the products of the deviations, in its upper triangle.
     """
-    (q, size), n_params, n_normal, n_covariates = (
-        points.shape,
-        places.shape[1],
-        components.shape[1],
-        len(reach),
-    )
-    n_own = 2 + 3 * n_normal
+    (q, size), n_params, n_covariates = points.shape, places.shape[1], len(reach)
+    n_own = 2 + 3 * N_COMPONENTS
     n_all = n_own + q
     # Where each table of values by node begins in `work`, after the nodes. All but `terms` carry a factor of
     # the root of the posterior weight: that root and its products with v; the likelihood's first derivatives
@@ -131,13 +129,13 @@ def node_scores(
     root_weights = q * size
     averaging = root_weights + (1 + q) * size
     terms = averaging + size
-    first = terms + 5 * (n_normal + 1) * size
+    first = terms + 5 * (N_COMPONENTS + 1) * size
     second = first + n_all * size
     by_effect = second + n_own * size
     by_node = by_effect + q * size
     packed = by_node + (n_params + WIDTH) * size
     moments = packed + peek(reach, n_covariates - 1) + WIDTH
-    precision = moments + n_params + 5 * n_normal + WIDTH
+    precision = moments + n_params + 5 * N_COMPONENTS + WIDTH
     with_hessian = len(curvature) > 0
     for group in range(len(weights)):
         place_nodes(centres, roots, points, group, work)
@@ -158,8 +156,8 @@ def node_scores(
             for s in range(0, size, WIDTH):
                 # Each component's likelihood, with four derivatives in its mean.
                 error, value = error_at_nodes(residuals, loadings, work, size, row, s), as_lanes(0.0)
-                for k in range(n_normal + 1):
-                    if k < n_normal:
+                for k in range(N_COMPONENTS + 1):
+                    if k < N_COMPONENTS:
                         inverse = as_lanes(component_part(components, 1, k, row))
                         t, height = standardised(error - component_part(components, 0, k, row), inverse)
                         # The recurrence of Hermite's polynomials.
@@ -181,7 +179,7 @@ def node_scores(
                         side = peek(sides, row)
                         beyond = (
                             normal_cdf(-side * t, height)
-                            if k < n_normal
+                            if k < N_COMPONENTS
                             else tail_cdf(-side * t, 1.0 / height)
                         )
                         d0, d1, d2, d3, d4 = (
@@ -204,8 +202,11 @@ def node_scores(
                 # predictor.
                 for order in range(2):
                     target, at = first + order * n_all * size + s, terms + order * size + s
-                    location, by_spread = scale * load(work, at + (5 * n_normal + 1) * size), as_lanes(0.0)
-                    for k in range(n_normal):
+                    location, by_spread = (
+                        scale * load(work, at + (5 * N_COMPONENTS + 1) * size),
+                        as_lanes(0.0),
+                    )
+                    for k in range(N_COMPONENTS):
                         d1, d2 = scale * load(work, at + size), scale * load(work, at + 2 * size)
                         location = location + d1
                         by_spread = (
@@ -215,8 +216,8 @@ def node_scores(
                         )
                         store(work, target + (2 + k) * size, spread * d1)
                         own = component_part(components, 3, k, row)
-                        store(work, target + (2 + n_normal + k) * size, own * d2)
-                        store(work, target + (2 + 2 * n_normal + k) * size, scale * load(work, at))
+                        store(work, target + (2 + N_COMPONENTS + k) * size, own * d2)
+                        store(work, target + (2 + 2 * N_COMPONENTS + k) * size, scale * load(work, at))
                         at += 5 * size
                     store(work, target, location)
                     store(work, target + size, by_spread)
@@ -253,8 +254,8 @@ def node_scores(
             if not with_hessian:
                 continue
 
-            _dots(work, moments, averaging, terms, 5 * n_normal, size)
-            for k in range(n_normal):
+            _dots(work, moments, averaging, terms, 5 * N_COMPONENTS, size)
+            for k in range(N_COMPONENTS):
                 _subtract_component(work, moments + 5 * k, packed, components, spread, k, row, n_all)
             for a in range(q):
                 for s in range(0, size, WIDTH):
@@ -308,13 +309,13 @@ def _subtract_component(
 ) -> None:
     """Subtract a component's second derivatives, the location's aside, from the `moments` of its five."""
     d0, d1, d2 = -peek(work, moments), -peek(work, moments + 1), -peek(work, moments + 2)
-    d3, d4, n_normal = -peek(work, moments + 3), -peek(work, moments + 4), components.shape[1]
+    d3, d4 = -peek(work, moments + 3), -peek(work, moments + 4)
     mean, whole, own = (
         component_part(components, 0, k, row),
         component_part(components, 2, k, row),
         component_part(components, 3, k, row),
     )
-    shift, width, weight = 2 + k, 2 + n_normal + k, 2 + 2 * n_normal + k
+    shift, width, weight = 2 + k, 2 + N_COMPONENTS + k, 2 + 2 * N_COMPONENTS + k
     at = packed + n_all - 1
     add_to(work, at + 1, mean * (d1 + mean * d2 + 2 * whole * d3) + whole * (2 * d2 + whole * d4))
     add_to(work, at + shift, spread * (d1 + mean * d2 + whole * d3))

@@ -17,7 +17,8 @@ class QMERControl(Control):
     max_iter : int
         The most Newton steps.
     tol : float
-        The search stops when it expects to gain less log-likelihood than this.
+        The search stops when it expects to gain less log-likelihood than this, for each 2,000 rows, on
+        data that have more.
     refine : {0, 1, 2}
         Each step up integrates the random effects on two to four times as many nodes, as a check.
     """

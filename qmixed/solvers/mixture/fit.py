@@ -14,16 +14,16 @@ import numpy as np
 from qmixed import covariance, threads
 from qmixed.records import BoolArray, FloatArray, saveable
 from qmixed.solvers.cubature import rule_size
+from qmixed.solvers.mixture.coarse import coarse_search_pays, search_coarsely
 from qmixed.solvers.mixture.control import QMERControl
 from qmixed.solvers.mixture.data import Data, WorkingUnits, log_slope, resolution, spread_bases, transformed
 from qmixed.solvers.mixture.errors import ErrorMixture
 from qmixed.solvers.mixture.imputation import censored_normal
 from qmixed.solvers.mixture.likelihood import runs_of_groups
 from qmixed.solvers.mixture.messages import Messages, NormalWorking, dependence_term, messages_of
-from qmixed.solvers.mixture.penalty import MANY_GROUPS
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule, rule_of
 from qmixed.solvers.mixture.problem import Problem
-from qmixed.solvers.mixture.search import maximise
+from qmixed.solvers.mixture.search import Maximum, maximise
 from qmixed.solvers.mixture.stacks import times
 from qmixed.solvers.mixture.start import OUTLYING, RobustFit, fit_robustly, starting_point
 from qmixed.solvers.normal.model import NormalFit, NormalModel
@@ -36,10 +36,9 @@ _FLOOR = 0.02
 # effect and the rows times nodes allow. It is measured on so many rows times nodes, after so many steps.
 _INTEGRATION_ERROR, _MOST_NODES, _MOST_CELLS = 0.01, 500, 2e7
 _CHECKED_CELLS, _STEPS_BETWEEN_CHECKS = 1_000_000, 30
-# The pilot fit has so many rows, and at least one group in twelve, so that its errors shrink with the fit's.
-_SUBSET_ROWS, _LONGEST_STRIDE = 8000, 12
-# The prior about the pilot moves the log-likelihood by more than this many tolerances.
-_LOOSER_AFTER_PILOT = 20
+# Beyond this many rows the tolerance grows with them, as the last steps only wander among mixtures that give
+# the same distribution.
+_LOOSER_FROM = 2000
 # With several factors and censoring, how often the mixture and the normal model are fitted in turn.
 _CENSORED_ROUNDS = 3
 # The tolerance of a mixture that only serves to weight the rows.
@@ -175,7 +174,6 @@ class _Fitter:
         self.response = (self.robust.response - data.X @ self.units.origin) / self.units.unit
         self.messages: Messages | None = None
         self.working: NormalWorking | None = None
-        self.pilot: FloatArray | None = None
         self.iterations = 0
 
     @property
@@ -196,17 +194,16 @@ class _Fitter:
         problem, limit = self.problem, self.iterations + self.control.max_iter
         offset = 0 if self.messages is None else self.messages.offset
         guide = NormalGuide.of(problem, self.response - offset, self.robust.precisions / (1 + problem.noise))
-        if not self.iterations:
-            self._start_from_subset(guide)
-        if self.pilot is not None:
-            tolerance = max(tolerance, min(_LOOSER_AFTER_PILOT * tolerance, _ROUGH))
+        tolerance = max(tolerance, min(tolerance * len(problem.y) / _LOOSER_FROM, _ROUGH))
+        settled = False
+        if not self.iterations and coarse_search_pays(problem):
+            self._accept(search_coarsely(problem, guide, self.rule, self.theta, tolerance, limit))
+            settled = self.found.converged
         while True:
             steps = min(limit - self.iterations, _STEPS_BETWEEN_CHECKS)
-            self.found = maximise(
-                problem, guide, self.rule, self.theta, self.relative, tolerance, steps, self.pilot
-            )
-            self.theta, self.relative = self.found.point.theta, self.found.point.relative
-            self.iterations += self.found.iterations
+            if not settled:
+                self._accept(maximise(problem, guide, self.rule, self.theta, self.relative, tolerance, steps))
+            settled = False
             allowed = _INTEGRATION_ERROR * len(problem.free) ** 2 / (1 if self.found.converged else 10)
             self.integration_error = self._integration_error()
             rough = self.integration_error > allowed and self._cost(self._finer()) <= _MOST_CELLS
@@ -215,6 +212,10 @@ class _Fitter:
             ):
                 return
             self.level = self._finer() if rough else self.level
+
+    def _accept(self, found: Maximum) -> None:
+        self.found, self.theta, self.relative = found, found.point.theta, found.point.relative
+        self.iterations += found.iterations
 
     @property
     def rule(self) -> Rule:
@@ -245,20 +246,6 @@ class _Fitter:
         return float(
             np.sqrt(np.average((fine - self.found.point.logliks[::stride]) ** 2, weights=problem.weights))
         )
-
-    def _start_from_subset(self, guide: NormalGuide) -> None:
-        """On large data, take the first steps on every so many groups."""
-        problem = self.problem
-        fewest_groups = 100 + 10 * problem.X.shape[1]
-        stride = min(len(problem.y) // _SUBSET_ROWS, len(problem.weights) // fewest_groups, _LONGEST_STRIDE)
-        if stride > 2 and problem.weights.sum() >= MANY_GROUPS * problem.X.shape[1]:
-            groups = np.arange(0, len(problem.weights), stride)
-            part = problem.take(groups, *problem.rows_of(groups))
-            part, relative = replace(part, weights=part.weights * stride), self.relative.groups(groups)
-            if np.linalg.eigvalsh((part.X.T * part.row_weights) @ part.X)[0] > 0.1 * part.row_weights.sum():
-                self.theta = self.pilot = maximise(
-                    part, guide.groups(groups), self.rule, self.theta, relative, 0.1 * stride, 30
-                ).point.theta
 
     def robust_normal(self) -> tuple[NormalFit, NormalWorking]:
         """Return the starting normal model, in working units."""

@@ -12,10 +12,11 @@ import numpy as np
 
 from qmixed import threads
 from qmixed.kernels.lanes import WIDTH, aligned_zeros
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.kernels.mixture_scores import node_scores, scratch_size
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.posterior import NormalGuide, Placement, Posterior, Rule
-from qmixed.solvers.mixture.problem import N_COMPONENTS, Layout, Problem
+from qmixed.solvers.mixture.problem import Layout, Problem
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -68,7 +69,7 @@ def _node_scores(
     problem, errors, (m, n_nodes) = posterior.problem, posterior.errors, posterior.weights.shape
     layout, q = problem.layout, problem.Z.shape[1]
     scores, (coupling, drift) = np.empty((m, layout.size)), np.zeros((2, m, q, layout.size))
-    work = aligned_zeros(scratch_size(n_nodes, q, N_COMPONENTS, layout.size, layout.reach[-1]))
+    work = aligned_zeros(scratch_size(n_nodes, q, layout.size, layout.reach[-1]))
     node_scores(
         posterior.residuals, posterior.loadings, errors.components, errors.spreads, errors.shares,
         problem.censored, problem.offsets, problem.weights, *posterior.node_arguments, posterior.weights,

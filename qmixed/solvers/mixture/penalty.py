@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.likelihood import normal_shares, softmax_slope
 from qmixed.solvers.mixture.posterior import NormalGuide
-from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
+from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.stacks import times
 
 # Standard deviations of the priors, in units of the errors' robust one, and per standard deviation of a
@@ -23,8 +24,6 @@ _TAIL_LOG_ODDS_SD = 4.0
 # Beyond this many rows the priors on the shape grow with the data. They then move no quantile, but they keep
 # the search from wandering among mixtures that all give the same distribution.
 _MANY_ROWS = 10_000
-# The precision per row of the prior about a pilot fit. A row gives about 1 for the mean or the spread.
-_PILOT_INFORMATION = 0.01
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
 # Roughly what a row tells of one slope of the shape.
@@ -34,7 +33,7 @@ _SHAPE_INFORMATION = 0.0475
 class Penalty:
     """The log prior, up to a constant. `precision` is the matrix of its normal part."""
 
-    def __init__(self, problem: Problem, guide: NormalGuide, pilot: FloatArray | None = None) -> None:
+    def __init__(self, problem: Problem, guide: NormalGuide) -> None:
         self._problem, self._guide = problem, guide
         layout, K = problem.layout, N_COMPONENTS
         self.precision, self._centre = np.zeros((layout.size,) * 2), np.zeros(layout.size)
@@ -56,20 +55,6 @@ class Penalty:
         self.precision[layout.shifts.start : layout.log_widths.stop] *= self._strength
         self._centre[layout.log_widths][:: problem.n_shaping] = COMMON_LOG_WIDTH
         self._centre[layout.log_weights] = TAIL_LOG_ODDS
-        if pilot is not None:
-            self._lean_on(pilot)
-
-    def _lean_on(self, pilot: FloatArray) -> None:
-        """Let a fit to some of the groups settle the moves of the shape that hardly change anything."""
-        layout = self._problem.layout
-        shape, added = slice(layout.shifts.start, layout.log_weights.stop), np.zeros_like(self.precision)
-        added[shape, shape] = np.eye(shape.stop - shape.start)
-        # The odds of the tail are left free: the pilot may have met none of a few outliers.
-        added[layout.log_weights, layout.log_weights] -= 1 / N_COMPONENTS
-        added *= _PILOT_INFORMATION * self._problem.row_weights.sum()
-        pull = self.precision[shape] @ self._centre + added[shape, shape] @ pilot[shape]
-        self.precision += added
-        self._centre[shape] = np.linalg.solve(self.precision[shape, shape], pull)
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """Return the value, the gradient and the Hessian."""

@@ -9,11 +9,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from qmixed.kernels.lanes import WIDTH
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.errors import ErrorMixture
 from qmixed.solvers.normal.sparse import ragged_range
-
-N_COMPONENTS = 3
 
 
 @dataclass(frozen=True)

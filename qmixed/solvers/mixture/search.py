@@ -62,10 +62,9 @@ def maximise(
     relative: Placement,
     tolerance: float,
     max_iterations: int,
-    pilot: FloatArray | None = None,
 ) -> Maximum:
     """Climb from `start` until a step promises less than `tolerance`."""
-    layout, penalty = problem.layout, Penalty(problem, guide, pilot)
+    layout, penalty = problem.layout, Penalty(problem, guide)
 
     def visit(theta: FloatArray, relative: Placement, adapt: bool, worth: float = -np.inf) -> _Point:
         plain, posteriors = evaluate(problem, guide, rule, theta, relative, adapt)

@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from qmixed import covariance
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.records import Effects, Estimate, FloatArray, IntArray, OptimizerRecord, saveable
 from qmixed.solvers.mixture.data import Data
 from qmixed.solvers.mixture.errors import ErrorMixture, RowErrors, tail_quantile
 from qmixed.solvers.mixture.fit import MixtureFit
 from qmixed.solvers.mixture.imputation import draw_effects
 from qmixed.solvers.mixture.messages import NormalWorking
-from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
+from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.quantiles import QuantileEquations
 from qmixed.solvers.mixture.stacks import pseudo_inverse, times
 from qmixed.solvers.normal.model import NormalFit, NormalModel

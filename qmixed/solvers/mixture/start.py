@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed.exceptions import EstimationError
+from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.laplace import weighted_quantile
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.penalty import COMMON_LOG_WIDTH, TAIL_LOG_ODDS
-from qmixed.solvers.mixture.problem import N_COMPONENTS, Problem
+from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.normal.model import NormalFit, NormalModel
 
 # In interquartile ranges: where the first fit cuts off the response.
