@@ -163,6 +163,25 @@ def cohorts(samples: int) -> str:
     return f"At 10,000 groups of 3, from {count} samples:\n\n{markdown_table(header, rows)}"
 
 
+def _adjusted_sample(shape: tuple[int, int], n_noise: int, index: int) -> FloatArray:
+    data, rng = designs.simulate("spread", *shape, index), designs.generator("noise", index)
+    noise = {f"w{k}": rng.normal(size=len(data)) for k in range(n_noise)}
+    fits = qm.qmer(" + ".join([FORMULA, *noise]), data.assign(**noise), tau=TAUS)
+    return errors_and_cover(fits, np.pad(designs.truth("spread"), [(0, 0), (0, n_noise)]))
+
+
+def covariates(samples: int) -> str:
+    count, rows = max(samples // 4, 2), []
+    for shape, n_noise in (((100, 3), 6), ((100, 5), 6), ((100, 5), 12), ((200, 4), 18)):
+        covers = repeat(partial(_adjusted_sample, shape, n_noise), count)[:, 1]
+        rows.append(
+            [f"{shape[0]} x {shape[1]}", 2 + n_noise, *(f"{c:.0f}" for c in 100 * covers.mean(axis=(0, 2)))]
+        )
+    table = markdown_table(["Groups x rows", "Covariates", *(f"Coverage at {tau}, %" for tau in TAUS)], rows)
+    lead = "With more covariates and the `spread` errors, averaged over coefficients"
+    return f"{lead}; {count} samples:\n\n{table}"
+
+
 def _departing_sample(name: str, index: int) -> FloatArray:
     data, noise = designs.departure(name, 1500, index), " + ".join(f"w{k}" for k in range(18))
     fits = [
@@ -297,7 +316,7 @@ def gpboost(samples: int) -> str:
 
 PARTS = {
     part.__name__: part
-    for part in (small_groups, many_groups, cohorts, departures, censoring, factors, gpboost)
+    for part in (small_groups, many_groups, cohorts, covariates, departures, censoring, factors, gpboost)
 }
 
 

@@ -280,3 +280,12 @@ def test_arrays_give_the_fit_of_the_formula():
     data = simulate("spread", 100, 5)
     model = qm.QMER(data.y, np.column_stack([np.ones(500), data.x, data.z]), data.g)
     assert_allclose(model.fit(TAUS).params, clean().params, atol=1e-6)
+
+
+def test_intervals_of_tail_quantiles_cover_with_many_covariates():
+    formula, covered = " + ".join([FORMULA, *(f"w{k}" for k in range(12))]), []
+    for index in range(12):
+        fits = qm.qmer(formula, departure("Skewed effects", 120, index, n_noise=12), tau=[0.1, 0.9])
+        table = fits.tidy().query("term.str.startswith('w')")
+        covered += list((table.conf_low < 0.3) & (table.conf_high > 0.3))
+    assert np.mean(covered) > 0.9

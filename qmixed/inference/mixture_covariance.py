@@ -10,7 +10,6 @@ import numpy as np
 from qmixed import covariance
 from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inverse
 from qmixed.kernels.group_products import group_products
-from qmixed.kernels.mixture import N_COMPONENTS
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.likelihood import centring, derivatives
 from qmixed.solvers.mixture.penalty import shape_freedom
@@ -78,10 +77,8 @@ def influence(solution: Solution, taus: Sequence[float], changes: Sequence[Float
     stacked = centred(np.vstack(by_group), weights) * weights[:, None]
     moves = stacked[:, : layout.size] @ (jacobian @ inverse)
     freedom = max(problem.df_within.sum() - p, 1)
-    held_by_priors = (problem.n_shaping - 1) * (2 * N_COMPONENTS - shape_freedom(problem))
-    least = min(
-        _LEAST_SHARE + _PER_PARAMETER * (solution.n_params - held_by_priors - p) / freedom, _MOST_SHARE
-    )
+    n_fitted = solution.n_spread_params + (problem.n_shaping - 1) * shape_freedom(problem)
+    least = min(_LEAST_SHARE + _PER_PARAMETER * n_fitted / freedom, _MOST_SHARE)
     added = _unseen_moves(moves, inverse, p, least)
 
     moving, groups, unseen = np.linalg.solve(fit.units.x_transform, fit.units.moving), [], []

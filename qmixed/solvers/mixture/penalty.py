@@ -17,7 +17,7 @@ from qmixed.solvers.mixture.stacks import times
 _SHIFT_SD, _LOG_WIDTH_SD, _COMMON_LOG_WIDTH_SD, _SPREAD_SD = 0.9, 0.6, 0.3, 1.0
 #: Components that are all much narrower than this make a distribution with several peaks.
 COMMON_LOG_WIDTH = -0.25
-SHAPE_SLOPE_SD = 0.45
+_SHAPE_SLOPE_SD = 0.45
 #: The log of a normal component's weight over the tail's, where no row speaks for the tail.
 TAIL_LOG_ODDS = 11.0
 _TAIL_LOG_ODDS_SD = 4.0
@@ -26,8 +26,11 @@ _TAIL_LOG_ODDS_SD = 4.0
 _MANY_ROWS = 10_000
 #: With this many groups for each coefficient, REML's term moves a variance by under 1%, and is left out.
 MANY_GROUPS = 100
-# Roughly what a row tells of one slope of the shape.
-_SHAPE_INFORMATION = 0.0475
+# With fewer degrees of freedom within groups for each covariate, the shape's slopes are held more tightly.
+# Left free they fit noise, which adds a fifth to the error of a tail quantile, unseen by its standard error.
+_DF_PER_COVARIATE = 80
+# Roughly the rows for each covariate at which the data and the prior weigh equally in a slope of the shape.
+_ROWS_PER_COVARIATE = 104
 
 
 class Penalty:
@@ -110,9 +113,7 @@ def _spread_precision(problem: Problem) -> FloatArray:
 
 def shape_freedom(problem: Problem) -> int:
     """Return about how many of one covariate's slopes of the shape the data decide, and not their prior."""
-    information = (
-        _SHAPE_INFORMATION * problem.row_weights.sum() * _shape_variance(problem) / _strength(problem)
-    )
+    information = problem.row_weights.sum() / (_ROWS_PER_COVARIATE * _n_shaping(problem) * _strength(problem))
     return round(2 * (N_COMPONENTS - 1) * information / (1 + information))
 
 
@@ -120,5 +121,15 @@ def _strength(problem: Problem) -> float:
     return max(problem.row_weights.sum() / _MANY_ROWS, 1.0)
 
 
+def _n_shaping(problem: Problem) -> int:
+    """Count the covariates that share the prior of the shape's slopes."""
+    return max(problem.n_shaping - 1, 2)
+
+
+def shape_allowance(problem: Problem) -> float:
+    """Return the share of `_SHAPE_SLOPE_SD` that data of this size can bear."""
+    return min(float(problem.weights @ problem.df_within) / (_DF_PER_COVARIATE * _n_shaping(problem)), 1.0)
+
+
 def _shape_variance(problem: Problem) -> float:
-    return SHAPE_SLOPE_SD**2 / max(problem.n_shaping - 1, 2)
+    return (shape_allowance(problem) * _SHAPE_SLOPE_SD) ** 2 / _n_shaping(problem)

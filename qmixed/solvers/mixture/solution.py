@@ -16,6 +16,7 @@ from qmixed.solvers.mixture.errors import ErrorMixture, RowErrors, tail_quantile
 from qmixed.solvers.mixture.fit import MixtureFit
 from qmixed.solvers.mixture.imputation import draw_effects
 from qmixed.solvers.mixture.messages import NormalWorking
+from qmixed.solvers.mixture.penalty import shape_allowance
 from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.quantiles import QuantileEquations
 from qmixed.solvers.mixture.stacks import pseudo_inverse, times
@@ -61,17 +62,21 @@ class Solution:
         fit = self.fit
         return QuantileEquations(self.problem, fit.theta, fit.rule, fit.nodes, self.data.X @ fit.units.moving)
 
-    @cached_property
+    @property
+    def n_spread_params(self) -> int:
+        """The parameters of the effects' and the errors' distributions, without the slopes of the shape."""
+        variances = sum(covariance.n_parameters(term.structure, term.q) for term in self.data.terms)
+        return variances + 3 * N_COMPONENTS - 2 + self.problem.C.shape[1] - 1
+
+    @property
     def n_params(self) -> int:
         """The parameters that AIC counts.
 
-        A covariate counts all its slopes of the shape, in spite of their prior: one of pure noise lowers the
-        deviance by about that many.
+        The slopes of the shape count by as much as covariates of pure noise lower the deviance through them.
         """
         problem = self.problem
-        variances = sum(covariance.n_parameters(term.structure, term.q) for term in self.data.terms)
-        shape = (problem.n_shaping - 1) * 2 * N_COMPONENTS
-        return problem.X.shape[1] + variances + 3 * N_COMPONENTS - 2 + problem.C.shape[1] - 1 + shape
+        shape = round((problem.n_shaping - 1) * 2 * N_COMPONENTS * shape_allowance(problem))
+        return problem.X.shape[1] + self.n_spread_params + shape
 
     def estimate(self, tau: float) -> Estimate[QuantileChange]:
         fit, (change, solved) = self.fit, self.equations.solve(tau)
