@@ -284,8 +284,17 @@ def test_arrays_give_the_fit_of_the_formula():
 
 def test_intervals_of_tail_quantiles_cover_with_many_covariates():
     formula, covered = " + ".join([FORMULA, *(f"w{k}" for k in range(12))]), []
-    for index in range(12):
+    for index in range(30):
         fits = qm.qmer(formula, departure("Skewed effects", 120, index, n_noise=12), tau=[0.1, 0.9])
         table = fits.tidy().query("term.str.startswith('w')")
         covered += list((table.conf_low < 0.3) & (table.conf_high > 0.3))
     assert np.mean(covered) > 0.9
+
+
+def test_an_exposure_of_few_groups_has_few_degrees_of_freedom():
+    data = simulate("normal", 100, 5).assign(z=lambda rows: rows.g < 8)
+    fit = qm.qmer("y ~ z + (1 | g)", data, spread="~1")
+    means = data.groupby("g").y.mean()
+    welch = stats.ttest_ind(stats.zscore(means[:8]), stats.zscore(means[8:]), equal_var=False)
+    half_width = np.diff(fit.conf_int().iloc[1])[0] / 2
+    assert half_width / fit.bse.iloc[1] == pytest.approx(stats.t.ppf(0.975, welch.df), rel=0.03)

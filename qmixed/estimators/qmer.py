@@ -239,7 +239,7 @@ class QMEREstimator(Estimator):
         own = mixture_covariance.influence(
             solution, [e.tau for e in estimates], [e.extra.coefficients for e in estimates]
         )
-        unit, df = "group" if solution.data.terms else "row", sample.n_groups - 1.0
+        unit, df = "group" if solution.data.terms else "row", mixture_covariance.degrees_of_freedom(solution)
         description = f"sandwich over {unit}s, with a small-sample correction"
         notes = list(cluster_notes(solution.data.weights, own.leverage, unit=unit))
         if len(solution.data.terms) < 2:
@@ -251,24 +251,26 @@ class QMEREstimator(Estimator):
                 f"sandwich over {self.model.design.group_name}",
             )
             notes = list(cluster_notes(sample.group_weights, own.leverage))
+            df = np.minimum(df, sample.n_groups - 1.0)
         else:
             moves = mixture_covariance.with_other_factors(solution, own)
             description = (
                 f"sandwich over {self.model.random_terms[0].factor}, and model-based for the other factors"
             )
-            df, unsteadiness = len(solution.data.weights) - 1.0, mixture_covariance.satterthwaite(solution)
+            unsteadiness = mixture_covariance.satterthwaite(solution)
         of_variances, found = mixture_covariance.variance_covariance(solution, own), []
-        for influence in moves @ (units.unit * units.x_transform.T):
+        changing = self.can_change(np.eye(len(df)))
+        for estimate, influence in zip(estimates, moves @ (units.unit * units.x_transform.T), strict=True):
             cov = influence.T @ influence
-            freedom = (
-                df
-                if cov_type == "sandwich"
-                else np.clip(2 * np.diag(cov) ** 2 / np.maximum(unsteadiness, 1e-300), 1, df)
+            freedom = np.minimum(
+                df, np.where(changing, mixture_covariance.tail_df(solution, estimate.tau), df)
             )
+            if cov_type != "sandwich":
+                freedom = np.clip(2 * np.diag(cov) ** 2 / np.maximum(unsteadiness, 1e-300), 1, freedom)
             found.append(
                 AnalyticCovariance(
                     covariance.block_diagonal([cov, of_variances]),
-                    freedom,
+                    freedom if np.ptp(freedom) else float(freedom[0]),
                     description,
                     influence,
                     notes=tuple(notes),

@@ -237,7 +237,9 @@ class QuantileProcess(Reportable, Mapping[float, R]):
         cov, df = joint_covariance(self._fits)
         across = self._quantile_contrasts()
         contrast = np.kron(across, slopes).astype(float)
-        inflation, freedom = self._joint_correction(len(contrast), float(df[slopes.any(axis=0)].min()))
+        tested_df = df[slopes.any(axis=0)]
+        typical_df = float(tested_df[0] if (tested_df == tested_df[0]).all() else 1 / np.mean(1 / tested_df))
+        inflation, freedom = self._joint_correction(len(contrast), typical_df)
         test = hypotheses.wald_test(contrast, contrast @ params, inflation * cov, freedom, use_f)
         tested = ", ".join(hypotheses.spell(row, names) for row in slopes)
         test.notes = [f"Tested for equality across quantiles: {tested}."]

@@ -195,7 +195,8 @@ class QMERProcess(_OneFit, QuantileProcess[QMERResults]):
 
         It is squared, as the scores of a tail quantile have about half the degrees of freedom of normal ones.
         """
-        groups = len(self._estimator.solution.data.weights) - 1 if self.cov_type == "model" else df
+        counts = {"model": len(self._estimator.solution.data.weights), "sandwich": self.model.sample.n_groups}
+        groups = counts.get(self.cov_type, df + 1) - 1
         left = groups - max(n_constraints - _ALLOWED_CONSTRAINTS, 0)
         if left < min(groups, _ALLOWED_CONSTRAINTS):
             raise InputError(

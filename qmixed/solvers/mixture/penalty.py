@@ -28,7 +28,7 @@ _MANY_ROWS = 10_000
 MANY_GROUPS = 100
 # With fewer degrees of freedom within groups for each covariate, the shape's slopes are held more tightly.
 # Left free they fit noise, which adds a fifth to the error of a tail quantile, unseen by its standard error.
-_DF_PER_COVARIATE = 80
+_DF_PER_COVARIATE = 100
 # Roughly the rows for each covariate at which the data and the prior weigh equally in a slope of the shape.
 _ROWS_PER_COVARIATE = 104
 
