@@ -27,6 +27,9 @@ _DESCRIPTIONS = {
     "penicillin": "Diameter (mm) of the zone of inhibition for 6 samples of penicillin crossed with 24 "
     "plates. Davies and Goldsmith (1972), Statistical Methods in Research and Production; from the R "
     "package lme4.",
+    "star": "Reading and mathematics scores of 6,325 kindergarten pupils in 79 schools, randomised to small "
+    "or regular classes in Tennessee's Project STAR. Finn and Achilles (1990), American Educational Research "
+    "Journal 27, 557-577; from the R package mlmRev.",
 }
 
 

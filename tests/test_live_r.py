@@ -22,12 +22,13 @@ SOURCES = {
     "egsingle": "mlmRev::egsingle",
     "penicillin": "lme4::Penicillin",
     "epil": "MASS::epil",
+    "star": "subset(mlmRev::star, gr == 'K', c(sch, tch, cltype, sx, ses, read, math))",
 }
 
 
 @pytest.mark.parametrize("name", qm.datasets.names())
 def test_data_sets_equal_rs(r, name):
-    package = SOURCES[name].partition(":")[0]
+    package = SOURCES[name].partition(":")[0].removeprefix("subset(")
     r.library(package)
     data = qm.datasets.load(name)
     assert package in data.attrs["source"]
