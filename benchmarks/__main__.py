@@ -26,6 +26,7 @@ STUDIES = (
     "checks",
     "qmer",
     "centiles",
+    "placebo",
     "exact",
     "independent",
     "nonlinear",

@@ -97,6 +97,19 @@ def two_factors(errors: str, n_groups: int, n_outer: int, crossed: bool, index: 
     return data.assign(h=h, w=w, y=data.y + w + rng.normal(size=n_outer)[h])
 
 
+def uneven_levels(n_outer: int, crossed: bool, index: int = 0) -> pd.DataFrame:
+    """Give each level of h 15 groups of 4 rows and its own spread, whose log has an SD of 0.3.
+
+    No quantile depends on w, which belongs to h.
+    """
+    rng, g = generator("uneven", n_outer, crossed, index), np.arange(60 * n_outer) // 4
+    h = rng.permutation(g % n_outer) if crossed else g % n_outer
+    w, level, log_spread = (rng.normal(0, sd, n_outer)[h] for sd in (1, 0.5, 0.3))
+    x, errors = rng.normal(size=(2, len(g)))
+    y = x + rng.normal(size=15 * n_outer)[g] + level + np.exp(log_spread) * errors
+    return pd.DataFrame({"y": y, "x": x, "w": w, "g": g, "h": h})
+
+
 def censor(data: pd.DataFrame, index: int, side: int = -1) -> pd.DataFrame:
     """Censor about 30% of y on one side, at limits that vary by row; the column c gives the side."""
     limits = np.quantile(data.y, 0.5 + 0.2 * side) + generator("limits", index).choice([-0.3, 0.3], len(data))

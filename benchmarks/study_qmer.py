@@ -291,6 +291,24 @@ def factors(samples: int) -> str:
     )
 
 
+def _uneven_sample(n_outer: int, crossed: bool, index: int) -> FloatArray:
+    fits = qm.qmer("y ~ x + w + (1 | g) + (1 | h)", designs.uneven_levels(n_outer, crossed, index), tau=TAUS)
+    return np.append(fits.pvalues.loc["w"], fits.test_equal_slopes("w").pvalue) < 0.05
+
+
+def uneven_levels(samples: int) -> str:
+    rows = []
+    for kind, n_outer in product(("nested", "crossed"), (30, 10)):
+        rejected = repeat(partial(_uneven_sample, n_outer, kind == "crossed"), samples).mean(axis=0)
+        rows.append([kind, n_outer, *(f"{100 * share:.1f}" for share in rejected)])
+    header = ["Second factor", "Its levels", *(f"Effect at {tau}" for tau in TAUS), "Unequal effects"]
+    return (
+        "Each level of the second factor has 60 rows and its own spread, whose logarithm has an SD of 0.3. "
+        f"Per cent of {samples} samples in which a 5% test finds an effect of a covariate of those levels "
+        f"that has none:\n\n{markdown_table(header, rows)}"
+    )
+
+
 def _beside_gpboost(crossed: bool, index: int) -> FloatArray:
     data = designs.two_factors("spread", 300, 30, crossed, index)
     data = data.assign(y=data.y - data.w)
@@ -316,7 +334,17 @@ def gpboost(samples: int) -> str:
 
 PARTS = {
     part.__name__: part
-    for part in (small_groups, many_groups, cohorts, covariates, departures, censoring, factors, gpboost)
+    for part in (
+        small_groups,
+        many_groups,
+        cohorts,
+        covariates,
+        departures,
+        censoring,
+        factors,
+        uneven_levels,
+        gpboost,
+    )
 }
 
 

@@ -38,7 +38,7 @@ def test_data_sets_equal_rs(r, name):
         if data[column].dtype.kind in "if":
             assert_allclose(data[column], theirs.astype(float), rtol=1e-13)
         else:
-            assert data[column].tolist() == theirs.tolist()
+            assert data[column].fillna("nan").tolist() == theirs.tolist()
 
 
 @pytest.mark.parametrize(

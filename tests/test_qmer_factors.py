@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import qmixed as qm
-from benchmarks.qmer_designs import TAUS, censor, truth, two_factors
+from benchmarks.qmer_designs import TAUS, censor, truth, two_factors, uneven_levels
 
 FORMULA = "y ~ x + z + w + (1 | g) + (1 | h)"
 both = pytest.mark.parametrize("crossed", [False, True], ids=["nested", "crossed"])
@@ -89,6 +89,24 @@ def test_large_samples_are_unbiased(crossed):
     expected = np.column_stack([truth("skew"), np.ones(3)]).T
     assert np.abs((fits.params - expected) / fits.bse).to_numpy().max() < 3
     assert_allclose(np.diag(fits.cov_re), [4, 1], rtol=0.2)
+
+
+@both
+def test_errors_allow_for_a_spread_that_differs_between_levels(crossed):
+    """The truth: a level's 0.9 less its 0.1 quantile is 2.563 times its spread, and w has variance one."""
+    fits = qm.qmer("y ~ x + w + (1 | g) + (1 | h)", uneven_levels(120, crossed), tau=TAUS)
+    errors = fits.difference(0.9, 0.1).std_error
+    between_levels = 2.563 * stats.lognorm(0.3).std() / np.sqrt(120)
+    assert errors["w"] == pytest.approx(np.hypot(between_levels, errors["x"]), rel=0.2)
+    assert errors["x"] < between_levels
+    assert_allclose(fits.at(0.9).bse, fits[0.9].bse, rtol=1e-9)
+
+
+def test_errors_when_no_coefficient_may_change():
+    formula, data = "y ~ 0 + x + (1 | g) + (1 | h)", two_factors("spread", 60, 6, False)
+    errors = qm.qmer(formula, data, tau=TAUS, spread="~1").bse.loc["x"]
+    assert errors[0.5] > 0
+    assert_allclose(errors, errors[0.5])
 
 
 @both

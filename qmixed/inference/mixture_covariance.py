@@ -9,6 +9,7 @@ import numpy as np
 
 from qmixed import covariance
 from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inverse
+from qmixed.inference.spread_by_level import shared_moves
 from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.likelihood import centring, derivatives
@@ -137,7 +138,7 @@ def degrees_of_freedom(solution: Solution) -> FloatArray:
 def tail_df(solution: Solution, tau: float) -> float:
     """Return the most degrees of freedom of a coefficient, whose error rests on the rows beyond `tau`."""
     beyond = len(solution.data.y) * min(tau, 1 - tau)
-    return max(_DF_PER_ROW_BEYOND * beyond / solution.fit.units.moving.shape[1], _DF_PER_ROW_BEYOND)
+    return _DF_PER_ROW_BEYOND * max(beyond / max(solution.fit.units.moving.shape[1], 1), 1)
 
 
 def _undo_shrinkage(solution: Solution, moves: Sequence[FloatArray]) -> tuple[FloatArray, float]:
@@ -165,12 +166,8 @@ def with_other_factors(solution: Solution, own: Influence) -> FloatArray:
     back = axes.T @ np.linalg.inv(factor)
     smaller = own.of_mean @ (factor @ axes * (np.sqrt(np.minimum(ratios, 1)) - 1)) @ back
     larger = np.sqrt(np.maximum(ratios - 1, 0))[:, None] * back
-    return np.array(
-        [
-            np.vstack([groups + smaller, added, larger])
-            for groups, added in zip(own.groups, own.added, strict=True)
-        ]
-    )
+    shared = shared_moves(solution, own.groups - own.of_mean)
+    return np.concatenate([own.groups + smaller, own.added, [larger] * len(shared), shared], axis=1)
 
 
 def by_cluster(solution: Solution, own: Influence, clusters: IntArray) -> FloatArray:
