@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import qmixed as qm
 from qmixed.estimators import calibration, spread
 from qmixed.records import Rows, Sample
+from tests.models import over
 
 ORTHODONT = qm.datasets.load("orthodont").assign(age_c=lambda d: d.age - 11)
 
@@ -195,3 +196,13 @@ def test_a_standard_error_that_collapses_in_a_small_sample_is_flagged():
         (flagged if "far too small" in text else quiet).append(errors["arm"] / truth)
     assert min(flagged) < 0.3 < min(quiet)
     assert max(flagged) < 0.6
+
+
+@over(lambda case: case.function in ("nlqmm", "aqmm"))
+def test_curves_remark_on_a_tail_quantile_in_small_groups(case):
+    def remarks(fit):
+        return "Groups this small" in str(fit.with_inference("bootstrap", n_boot=4).summary())
+
+    fits = case.process()
+    assert [remarks(fits[tau]) for tau in (0.25, 0.5, 0.75)] == [True, False, True]
+    assert not remarks(case.fit(case.data(n_groups=12, size=15), tau=0.75))

@@ -25,10 +25,24 @@ def outlier_notes(sample: Sample, residuals: FloatArray, estimate: Estimate) -> 
     return [Note(message, "CalibrationWarning")]
 
 
+def _is_biased(sample: Sample, estimate: Estimate) -> bool:
+    if not estimate.cov_re.any() or round(abs(estimate.tau - 0.5), 9) < _TAIL:
+        return False
+    return bool(np.median(sample.group_sizes) <= _SMALL * len(estimate.cov_re))
+
+
+def curve_bias_notes(sample: Sample, estimate: Estimate, remedy: str) -> list[Note]:
+    """Remark on a tail quantile of a smooth or nonlinear curve in small groups."""
+    message = (
+        "Groups this small pull a tail quantile's curve toward the median's, most of all where the spread "
+        f"is large. {remedy}"
+    )
+    return [Note(message)] if _is_biased(sample, estimate) else []
+
+
 def bias_notes(sample: Sample, residuals: FloatArray, estimate: Estimate, names: Sequence[str]) -> list[Note]:
     """Remark on a tail quantile in small groups, and warn if the spread changes with one of the `names`."""
-    small = np.median(sample.group_sizes) <= _SMALL * sample.Z.shape[1]
-    if not (small and round(abs(estimate.tau - 0.5), 9) >= _TAIL and estimate.cov_re.any()):
+    if not _is_biased(sample, estimate):
         return []
     if (column := spread.covariate_of_spread(sample, residuals)) is None:
         message = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from qmixed import laplace
 from qmixed.control import idle_option_notes
+from qmixed.estimators.absorbed_errors import curve_bias_notes
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts
 from qmixed.inference.additive_covariance import additive_sandwich
@@ -35,7 +36,9 @@ class AdditiveEstimator(SeparateEstimator):
         return "Laplace approximation"
 
     def notes(self, estimate: Estimate) -> list[Note]:
-        return super().notes(estimate) + idle_option_notes(self.solver.control)
+        remedy = "qmer with a spline, such as bs(x, df=5), does not have this bias."
+        bias = curve_bias_notes(self.model.sample, estimate, remedy)
+        return super().notes(estimate) + idle_option_notes(self.solver.control) + bias
 
     def negligible_variances(self, estimate: Estimate[AdditiveExtra]) -> FloatArray:
         # A few wild responses inflate the scale, but not the variance of the errors that the centre sees.

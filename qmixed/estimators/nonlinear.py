@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from qmixed import covariance, laplace
+from qmixed.estimators.absorbed_errors import curve_bias_notes
 from qmixed.estimators.base import SeparateEstimator
 from qmixed.estimators.model import Facts, Model
 from qmixed.exceptions import EstimationError
@@ -90,7 +91,9 @@ class NLQMMEstimator(CurveEstimator):
     correlation_remedy = "One effect then does the work of both: drop the other, or use covariance='pdDiag'."
 
     def notes(self, estimate: Estimate) -> list[Note]:
-        return super().notes(estimate) + self._level_zero_notes(estimate)
+        remedy = "So a difference between quantiles may be understated."
+        bias = curve_bias_notes(self.model.sample, estimate, remedy)
+        return super().notes(estimate) + self._level_zero_notes(estimate) + bias
 
     def _level_zero_notes(self, estimate: Estimate) -> list[Note]:
         """Remark if the share of rows below level 0 is far from lying between tau and a half."""
