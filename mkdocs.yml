@@ -6,7 +6,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 extra_css: [site.css]
-hooks: [docs/math_hook.py]
+hooks: [docs/math_hook.py, docs/table_hook.py]
 exclude_docs: |
   *.py
   __pycache__/

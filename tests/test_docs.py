@@ -51,15 +51,12 @@ def test_an_outdated_number_is_noticed():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
-def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(page.read_text()):
-        exec(compile(code, page.name, "exec"), namespace)
-        printed = capsys.readouterr().out
-        if "print(" in code:
-            assert first_missing(shown, printed) is None, f"The page should show:\n{printed}"
+        printed, _ = refresh.run(code, namespace)
+        assert first_missing(shown, printed) is None, f"The page should show:\n{printed}"
     plt.close("all")
 
 
