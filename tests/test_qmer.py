@@ -142,6 +142,17 @@ def test_transforms():
     assert rooted.power == pytest.approx(0.5, abs=0.2)
 
 
+@pytest.mark.parametrize("effects", [" + (1 | g)", ""])
+def test_a_missing_curve_is_named_and_the_remedy_works(effects):
+    data = simulate("normal", 100, 5).assign(y=lambda d: d.y + 6 * (d.x - 1) ** 2)
+    with pytest.warns(qm.CalibrationWarning, match="curves with 'x'"):
+        qm.qmer(f"y ~ z + x{effects}", data)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for curve in ("x + I(x^2)", "bs(x, df=4)"):
+            qm.qmer(f"y ~ z + {curve}{effects}", data)
+
+
 def test_an_offset_is_on_the_scale_of_the_transform():
     data = simulate("spread", 100, 5).assign(t=lambda d: np.cos(d.index))
     fits = quiet(f"{FORMULA} + offset(t)", data.assign(y=np.exp(data.y + data.t)), tau=TAUS, transform="log")

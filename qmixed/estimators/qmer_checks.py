@@ -1,20 +1,14 @@
 """Where the model of `qmer` does not suit the data, and what to do then."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from qmixed.estimators.model import Model
-from qmixed.records import Estimate, FloatArray, Note
+from qmixed.estimators.qmer_residual_checks import residual_notes
+from qmixed.records import Estimate, Note
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
 from qmixed.solvers.mixture.data import Data, transformed
-from qmixed.solvers.mixture.forecast import left_out
 from qmixed.solvers.mixture.solution import Solution
 
-# The rows on which the spread is compared with the level: enough to see the growth that matters.
-_CHECKED_ROWS = 600
-# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned
-# of.
-_GROWTH, _CLEAR = 0.15, 3.3
 # The effective number of distinct responses, one over the chance that two rows tie, below which it is too
 # few.
 _FEW_VALUES = 6.5
@@ -27,7 +21,7 @@ _MOSTLY_CENSORED = 0.45
 
 def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[Note]:
     """Return what concerns every quantile."""
-    notes = _few_values_notes(solution, model) or _growing_spread_notes(solution, power_estimated)
+    notes = _few_values_notes(solution, model) or residual_notes(solution, model.param_names, power_estimated)
     fit, n_outliers = solution.fit, solution.mixture.shares[-1] * len(solution.data.y)
     if power_estimated and abs(fit.units.power or 0) == LARGEST_POWER:
         message = (
@@ -70,45 +64,6 @@ def _few_values_notes(solution: Solution, model: Model) -> list[Note]:
         "censored=, and for a rating an ordinal model."
     )
     return [Note(message, "TiesWarning")]
-
-
-def _growing_spread_notes(solution: Solution, power_estimated: bool) -> list[Note]:
-    """Regress the size of each row's left-out residual on the level that the other rows give its groups."""
-    data, units = solution.data, solution.fit.units
-    if not data.terms:
-        return []
-    rows = np.unique(np.linspace(0, len(data.y) - 1, _CHECKED_ROWS).astype(np.int64))
-    predictive, levels = left_out(solution, rows, rough=True)
-    y, sides = transformed(data.y[rows], units.power) / units.unit, data.sides[rows]
-    below = predictive.map(lambda mixtures, part: mixtures.cdf(y[part]))
-    sizes = _mean_size(
-        np.where(sides > 0, below, np.where(sides < 0, 0, below)), np.where(sides > 0, 1, below)
-    )
-    levels = levels - levels.mean()
-    if not levels.std() > 0.1:
-        return []
-    levels = np.clip(levels / levels.std(), -3, 3)
-    products = np.bincount(data.terms[0].codes[rows], levels * (sizes / sizes.mean() - 1))
-    error = max(np.sqrt(products @ products), 0.75 * np.sqrt(len(rows)))
-    if products.sum() < max(_GROWTH * len(rows), _CLEAR * error):
-        return []
-    remedy = "Try transform='boxcox'." if units.power is not None else "Use transform='log' or 'boxcox'."
-    if power_estimated:
-        remedy = "No power transform removes that; a covariate that explains the groups' level may."
-    elif data.y.min() <= 0:
-        remedy = "Add a constant that makes the response positive, and use transform='log' or 'boxcox'."
-    message = (
-        "The spread grows with the group's level, which the model takes to be unrelated. The tail "
-        "quantiles and the predictive bands are too narrow for high groups and too wide for low ones. "
-        f"{remedy}"
-    )
-    return [Note(message, "ApproximationWarning")]
-
-
-def _mean_size(low: FloatArray, high: FloatArray) -> FloatArray:
-    """Return the mean absolute normal score, capped at 3, over shares from `low` to `high`."""
-    shares = low + np.outer((np.arange(8) + 0.5) / 8, high - low)
-    return np.minimum(np.abs(ndtri(shares)), 3).mean(axis=0)
 
 
 def quantile_notes(solution: Solution, estimate: Estimate) -> list[Note]:

@@ -20,7 +20,7 @@ _LEAST_PAIRS = 15
 _SD_PER_MAD = 1.4826
 
 
-def _ranks(values: FloatArray) -> FloatArray:
+def mid_ranks(values: FloatArray) -> FloatArray:
     """Return mid-ranks, scaled to lie between 0 and 1."""
     _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[codes] / len(values)
@@ -45,9 +45,9 @@ def growth_with_level(sample: Sample, residuals: FloatArray) -> float | None:
     if len(first) < _LEAST_PAIRS:
         return None
     a, b = shuffled[first], shuffled[first + 1]
-    level = _ranks((sample.group_sums(shuffled)[codes[first]] - a - b) / (size[first] - 2))
+    level = mid_ranks((sample.group_sums(shuffled)[codes[first]] - a - b) / (size[first] - 2))
     spread, products = np.abs(a - b), np.zeros((len(codes), 1))
-    products[first, 0] = (level - 0.5) * (_ranks(spread) - 0.5)
+    products[first, 0] = (level - 0.5) * (mid_ranks(spread) - 0.5)
     if _strength(sample, products)[0] < NormalDist().inv_cdf(1 - _FALSE_ALARMS):
         return None
     low, high = spread[level <= 1 / 3], spread[level >= 2 / 3]
@@ -104,7 +104,7 @@ def covariate_of_spread(sample: Sample, residuals: FloatArray) -> int | None:
     mixed = mixed[free] / (1 - leverage[free, None])
     mixed -= mixed.mean(axis=0)
     # Exponential scores, which are near the best ones for normal errors and bound the pull of an outlier.
-    scores = -np.log1p(-_ranks((sizes / (sizes.mean() + 1e-300)).round(9)))
+    scores = -np.log1p(-mid_ranks((sizes / (sizes.mean() + 1e-300)).round(9)))
     products = np.zeros(X.shape)
     products[free] = mixed * (scores - scores.mean())[:, None]
     sizes = np.minimum(sizes, np.quantile(sizes, 0.98))

@@ -1,0 +1,96 @@
+"""What `qmer`'s residuals show: a spread that grows with the level, or a curve left out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from qmixed.estimators.spread import mid_ranks
+from qmixed.records import FloatArray, IntArray, Note
+from qmixed.solvers.mixture.data import transformed
+from qmixed.solvers.mixture.forecast import left_out
+from qmixed.solvers.mixture.solution import Solution
+
+# Enough to see the faults that matter.
+_CHECKED_ROWS = 600
+# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned
+# of.
+_GROWTH, _CLEAR = 0.15, 3.3
+# The share of the residuals' variance that a curve must explain, and the chance of finding one in noise.
+_CURVED, _FALSE_ALARMS = 0.15, 0.001
+
+
+def residual_notes(solution: Solution, names: Sequence[str], power_estimated: bool) -> list[Note]:
+    """Check some rows, each in the distribution that the other rows give it; `names` are the columns'."""
+    data, units = solution.data, solution.fit.units
+    rows = np.unique(np.linspace(0, len(data.y) - 1, _CHECKED_ROWS).astype(np.int64))
+    predictive, levels = left_out(solution, rows, rough=True)
+    y, sides = transformed(data.y[rows], units.power) / units.unit, data.sides[rows]
+    below = predictive.map(lambda mixtures, part: mixtures.cdf(y[part]))
+    # A censored row gets points across the range of its residual.
+    low, high = np.where(sides < 0, 0, below), np.where(sides > 0, 1, below)
+    scores = ndtri(low + np.outer((np.arange(8) + 0.5) / 8, high - low)).clip(-3, 3)
+    groups = np.unique(np.searchsorted(data.offsets, rows, "right"), return_inverse=True)[1]
+    if _grows_with_level(np.abs(scores).mean(axis=0), levels, groups):
+        return [_growth_note(solution, power_estimated)]
+    if sides.any():
+        middle = ((low + high) / 2).clip(1e-6, 1 - 1e-6)
+        y = np.where(sides, predictive.map(lambda mixtures, part: mixtures.ppf(middle[part])), y)
+    # The mixture can follow a curve that the coefficients cannot, so plain residuals are checked too.
+    both = np.array([scores.mean(axis=0), ndtri(mid_ranks(y - predictive.location))])
+    if (column := _curved_column(both, data.X[rows], groups)) is None:
+        return []
+    message = (
+        f"The response curves with {names[column]!r} in a way that the formula cannot follow. The fit takes "
+        "that for the shape of the errors, which can distort every coefficient. Add a square or a spline "
+        "such as bs(x, df=4), or transform."
+    )
+    return [Note(message, "CalibrationWarning")]
+
+
+def _grows_with_level(sizes: FloatArray, levels: FloatArray, groups: IntArray) -> bool:
+    """Regress the residuals' `sizes` on the level that the other rows give their groups."""
+    if not levels.std() > 0.1:
+        return False
+    levels = np.clip((levels - levels.mean()) / levels.std(), -3, 3)
+    products = np.bincount(groups, levels * (sizes / sizes.mean() - 1))
+    error = max(np.sqrt(products @ products), 0.75 * np.sqrt(len(sizes)))
+    return bool(products.sum() >= max(_GROWTH * len(sizes), _CLEAR * error))
+
+
+def _growth_note(solution: Solution, power_estimated: bool) -> Note:
+    transformed_already = solution.fit.units.power is not None
+    remedy = "Try transform='boxcox'." if transformed_already else "Use transform='log' or 'boxcox'."
+    if power_estimated:
+        remedy = "No power transform removes that; a covariate that explains the groups' level may."
+    elif solution.data.y.min() <= 0:
+        remedy = "Add a constant that makes the response positive, and use transform='log' or 'boxcox'."
+    message = (
+        "The spread grows with the group's level, which the model takes to be unrelated. The tail "
+        "quantiles and the predictive bands are too narrow for high groups and too wide for low ones. "
+        f"{remedy}"
+    )
+    return Note(message, "ApproximationWarning")
+
+
+def _curved_column(residuals: FloatArray, X: FloatArray, groups: IntArray) -> int | None:
+    """Return the column whose cubic in its ranks explains most of a row of `residuals`, if clearly much."""
+    span = np.linalg.qr(np.column_stack([np.ones(len(X)), X]))[0]
+    residuals = residuals - residuals @ span @ span.T
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
+    most, found = _CURVED, None
+    for column, x in enumerate(X.T):
+        powers = np.polynomial.legendre.legvander(2 * mid_ranks(x) - 1, 3)[:, 1:]
+        axes, lengths, _ = np.linalg.svd(powers - span @ (span.T @ powers), full_matrices=False)
+        # What the formula nearly holds already is no missing curve.
+        axes = axes[:, lengths > 0.02 * np.sqrt(len(x))]
+        for own, explained in zip(residuals, np.square(residuals @ axes).sum(axis=1), strict=True):
+            if explained > most and _pvalue(axes.T * own, groups) < _FALSE_ALARMS / X.shape[1]:
+                most, found = explained, column
+    return found
+
+
+def _pvalue(products: FloatArray, groups: IntArray) -> float:
+    """Return that of the cluster-robust score test that `products`, shape (k, n), have mean zero."""
+    totals = np.column_stack([np.bincount(groups, own) for own in products])
+    return float(chdtrc(len(products), (totals @ np.linalg.lstsq(totals, np.ones(len(totals)))[0]).sum()))
