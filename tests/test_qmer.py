@@ -247,6 +247,12 @@ def test_equal_weights_change_nothing():
     assert_frame_equal(quiet(FORMULA, data, tau=TAUS, weights="w").params, clean().params)
 
 
+def test_only_a_test_of_curvature_has_few_degrees_of_freedom():
+    fits = quiet(FORMULA, simulate("normal", 300, 3), tau=TAUS)
+    assert fits.test_equal_slopes().df_denom == 25
+    assert fits.at([0.1, 0.9]).test_equal_slopes().df_denom > 100
+
+
 def test_equal_slopes_are_not_rejected_for_asking_at_many_quantiles():
     tests = [
         quiet(FORMULA, simulate("normal", 100, 5, k), tau=np.arange(1, 20) / 20).test_equal_slopes()

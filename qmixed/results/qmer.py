@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 _MOST_TRENDS = 4
 _ALLOWED_CONSTRAINTS = 4
+# The error of a slope's curvature across quantiles rests on the mixture's shape, and varies by a quarter
+# between samples of any size. A test that involves it has at most these degrees of freedom.
+_DF_OF_CURVATURE = 25.0
 
 
 class _OneFit(Reportable):
@@ -203,6 +206,8 @@ class QMERProcess(_OneFit, QuantileProcess[QMERResults]):
                 f"The groups are too few to test {n_constraints} differences at once. Name fewer terms, or "
                 "take fewer quantiles with at()."
             )
+        if len(self) > 2 and self.cov_type in counts:
+            df = min(df, _DF_OF_CURVATURE)
         return (groups / left) ** 2, min(df, left)
 
     def _quantile_contrasts(self) -> FloatArray:
