@@ -80,6 +80,8 @@ def _curved_column(residuals: FloatArray, X: FloatArray, groups: IntArray) -> in
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
     most, found = _CURVED, None
     for column, x in enumerate(X.T):
+        if not ((x > x.min()) & (x < x.max())).any():
+            continue
         powers = np.polynomial.legendre.legvander(2 * mid_ranks(x) - 1, 3)[:, 1:]
         axes, lengths, _ = np.linalg.svd(powers - span @ (span.T @ powers), full_matrices=False)
         # What the formula nearly holds already is no missing curve.

@@ -217,7 +217,7 @@ class Results(Reportable):
         return pd.DataFrame(self._fit.cov, self.model.param_names, self.model.param_names, copy=True)
 
     def _tidy_column(self, name: str) -> pd.Series:
-        return self._fit.tests()[name].rename(None)
+        return pd.Series(self._fit.test_columns()[name], self.model.param_names)
 
     @property
     def bse(self) -> pd.Series:

@@ -148,12 +148,13 @@ class QuantileFit:
         """The covariance of the coefficients."""
         return self.uncertainty.cov_params()
 
+    def test_columns(self, alpha: float = 0.05) -> dict[str, FloatArray]:
+        """Return the tidy columns of each coefficient's t test."""
+        return t_columns(self.estimate.params, np.sqrt(np.diag(self.cov)), self.uncertainty.df_params, alpha)
+
     def tests(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the tidy columns of each coefficient's t test, indexed by its name."""
-        columns = t_columns(
-            self.estimate.params, np.sqrt(np.diag(self.cov)), self.uncertainty.df_params, alpha
-        )
-        return pd.DataFrame(columns, self.model.param_names)
+        """Return `test_columns`, indexed by the coefficients' names."""
+        return pd.DataFrame(self.test_columns(alpha), self.model.param_names)
 
     def conf_int(self, alpha: float, method: str) -> pd.DataFrame:
         """Return the lower and upper limits of the coefficients, in columns 0 and 1."""

@@ -22,13 +22,15 @@ T = TypeVar("T")
 U = TypeVar("U")
 # Groups times nodes times parameters in one call of the kernel: about what a core's cache holds.
 _CELLS = 400_000
-_MOST_TASKS = 16
+_MANY_RUNS, _MOST_TASKS = 8, 16
 _buffers = threading.local()
 
 
 def runs_of_groups(problem: Problem, rule: Rule) -> list[tuple[int, int]]:
     """Split the groups into short runs ``(first, stop)``. The data alone decide them."""
     groups_per_run = max(_CELLS // (len(rule.log_weights) * problem.layout.size), 1)
+    # Where there are runs enough for the threads, longer ones wait less for Python's lock.
+    groups_per_run *= 1 + (len(problem.weights) > _MANY_RUNS * groups_per_run)
     rows_per_run = min(groups_per_run * len(problem.y) // len(problem.weights), 20_000)
     return threads.group_blocks(problem.offsets, rows_per_run)
 

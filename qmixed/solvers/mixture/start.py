@@ -9,7 +9,6 @@ import numpy as np
 
 from qmixed.exceptions import EstimationError
 from qmixed.kernels.mixture import N_COMPONENTS
-from qmixed.laplace import weighted_quantile
 from qmixed.records import FloatArray
 from qmixed.solvers.mixture.penalty import COMMON_LOG_WIDTH, TAIL_LOG_ODDS
 from qmixed.solvers.mixture.problem import Problem
@@ -50,7 +49,7 @@ def fit_robustly(
     model: NormalModel, y: FloatArray, weights: FloatArray, least_scale: float, start: Sequence[FloatArray]
 ) -> RobustFit:
     """Fit by REML, and again with less weight on the rows that lie far out, until that changes little."""
-    low, middle, high = (weighted_quantile(y, weights, level) for level in (0.25, 0.5, 0.75))
+    low, middle, high = np.quantile(y, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
     reach = _FIRST_CUT * ((high - low) or np.median(np.abs(y - middle)[y != middle]))
     response, precisions = y.clip(low - reach, high + reach), np.ones(len(y))
     fit = model.fit(response, tolerance=_LOOSE)
