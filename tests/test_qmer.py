@@ -153,6 +153,14 @@ def test_a_missing_curve_is_named_and_the_remedy_works(effects):
             qm.qmer(f"y ~ z + {curve}{effects}", data)
 
 
+@pytest.mark.parametrize(
+    ("errors", "n_groups", "said"), [("skew", 3000, True), ("skew", 300, False), ("spread", 3000, False)]
+)
+def test_large_samples_with_a_sharp_edge_get_a_remark(errors, n_groups, said):
+    summary = " ".join(str(quiet(FORMULA, simulate(errors, n_groups, 3)).summary()).split())
+    assert ("sharp edge" in summary) == said
+
+
 def test_an_offset_is_on_the_scale_of_the_transform():
     data = simulate("spread", 100, 5).assign(t=lambda d: np.cos(d.index))
     fits = quiet(f"{FORMULA} + offset(t)", data.assign(y=np.exp(data.y + data.t)), tau=TAUS, transform="log")

@@ -31,11 +31,11 @@ def _is_biased(sample: Sample, estimate: Estimate) -> bool:
     return bool(np.median(sample.group_sizes) <= _SMALL * len(estimate.cov_re))
 
 
-def curve_bias_notes(sample: Sample, estimate: Estimate, remedy: str) -> list[Note]:
+def curve_bias_notes(sample: Sample, estimate: Estimate, advice: str) -> list[Note]:
     """Remark on a tail quantile of a smooth or nonlinear curve in small groups."""
     message = (
         "Groups this small pull a tail quantile's curve toward the median's, most of all where the spread "
-        f"is large. {remedy}"
+        f"is large. {advice}"
     )
     return [Note(message)] if _is_biased(sample, estimate) else []
 

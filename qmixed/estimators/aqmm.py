@@ -36,8 +36,8 @@ class AdditiveEstimator(SeparateEstimator):
         return "Laplace approximation"
 
     def notes(self, estimate: Estimate) -> list[Note]:
-        remedy = "qmer with a spline, such as bs(x, df=5), does not have this bias."
-        bias = curve_bias_notes(self.model.sample, estimate, remedy)
+        advice = "qmer with a spline, such as bs(x, df=5), does not have this bias."
+        bias = curve_bias_notes(self.model.sample, estimate, advice)
         return super().notes(estimate) + idle_option_notes(self.solver.control) + bias
 
     def negligible_variances(self, estimate: Estimate[AdditiveExtra]) -> FloatArray:

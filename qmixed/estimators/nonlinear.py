@@ -91,8 +91,8 @@ class NLQMMEstimator(CurveEstimator):
     correlation_remedy = "One effect then does the work of both: drop the other, or use covariance='pdDiag'."
 
     def notes(self, estimate: Estimate) -> list[Note]:
-        remedy = "So a difference between quantiles may be understated."
-        bias = curve_bias_notes(self.model.sample, estimate, remedy)
+        advice = "So a difference between quantiles may be understated."
+        bias = curve_bias_notes(self.model.sample, estimate, advice)
         return super().notes(estimate) + self._level_zero_notes(estimate) + bias
 
     def _level_zero_notes(self, estimate: Estimate) -> list[Note]:

@@ -17,6 +17,8 @@ _POINT_MASS = 0.15
 _ROUGH_INTEGRALS = 0.1
 _FEW_ROWS_BEYOND = 5
 _MOSTLY_CENSORED = 0.45
+# A component this narrow, in standard deviations of the errors, marks an edge like the exponential's.
+_SHARP, _MANY_ROWS = 0.35, 5000
 
 
 def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[Note]:
@@ -49,7 +51,23 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
                 "they lie."
             )
         )
-    return notes
+    return notes + _sharp_edge_notes(solution)
+
+
+def _sharp_edge_notes(solution: Solution) -> list[Note]:
+    """Remark where the mixture's misfit to a sharp edge can outweigh the sampling error."""
+    n = len(solution.data.y)
+    if n < _MANY_ROWS:
+        return []
+    errors = solution.errors.take(np.linspace(0, n - 1, 1000).astype(np.int64))
+    if np.quantile(errors.variances.min(axis=0) / errors.variance, 0.1) > _SHARP**2:
+        return []
+    message = (
+        "The errors' density has a sharp edge or peak, which the fit rounds off. That can bias a coefficient "
+        "by a few hundredths of the errors' standard deviation, which the intervals leave out, and which in "
+        "so many rows can exceed its standard error."
+    )
+    return [Note(message)]
 
 
 def _few_values_notes(solution: Solution, model: Model) -> list[Note]:
