@@ -111,3 +111,8 @@ def test_the_method_is_given_once(ragged):
 def test_errors_in_an_empty_tail_are_flagged(ragged, cov_type):
     with pytest.warns(qm.InferenceWarning, match="Fewer than 5 rows"):
         qm.lqm("y ~ x", ragged, tau=0.02, method="exact").with_inference(cov_type).summary()
+
+
+@pytest.mark.parametrize("tau", [0.1, 0.9])
+def test_five_rows_are_enough_in_either_tail(ragged, tau):
+    assert "Fewer than" not in str(qm.lqm("y ~ 1", ragged[:50], tau=tau, method="exact").summary())

@@ -1,5 +1,6 @@
 """qmer with one grouping factor or none, against known truths and R."""
 
+import re
 import warnings
 from functools import cache
 
@@ -142,9 +143,11 @@ def test_transforms():
     assert rooted.power == pytest.approx(0.5, abs=0.2)
 
 
-@pytest.mark.parametrize("effects", [" + (1 | g)", ""])
-def test_a_missing_curve_is_named_and_the_remedy_works(effects):
-    data = simulate("normal", 100, 5).assign(y=lambda d: d.y + 6 * (d.x - 1) ** 2)
+@pytest.mark.parametrize(
+    ("effects", "shape"), [(" + (1 | g)", (100, 5)), (" + (1 | g)", (8, 12)), ("", (100, 5))]
+)
+def test_a_missing_curve_is_named_and_the_remedy_works(effects, shape):
+    data = simulate("normal", *shape).assign(y=lambda d: d.y + 6 * (d.x - 1) ** 2)
     with pytest.warns(qm.CalibrationWarning, match="curves with 'x'"):
         qm.qmer(f"y ~ z + x{effects}", data)
     with warnings.catch_warnings():
@@ -279,6 +282,15 @@ def test_it_warns_of_few_values_and_of_extreme_quantiles():
     quiet(FORMULA, data.assign(y=data.y.round()), tau=TAUS)
     with pytest.warns(qm.InferenceWarning, match=r"too extreme.*between 0\.01 and 0\.99"):
         clean().at(0.999)
+
+
+@pytest.mark.parametrize("n_rows", [50, 70, 110, 230])
+def test_the_quantiles_that_the_warning_advises_give_none(n_rows):
+    data = simulate("normal", n_rows, 1)
+    with pytest.warns(qm.InferenceWarning, match="too extreme") as caught:
+        qm.qmer("y ~ x", data, tau=0.001)
+    advised = re.search(r"between ([\d.]+) and ([\d.]+),", str(caught[0].message)).groups()
+    quiet("y ~ x", data, tau=[float(tau) for tau in advised])
 
 
 @pytest.mark.parametrize(

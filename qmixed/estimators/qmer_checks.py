@@ -1,9 +1,12 @@
 """Where the model of `qmer` does not suit the data, and what to do then."""
 
+from decimal import ROUND_CEILING, Context
+
 import numpy as np
 
 from qmixed.estimators.model import Model
 from qmixed.estimators.qmer_residual_checks import residual_notes
+from qmixed.inference.sandwich import rows_beyond
 from qmixed.records import Estimate, Note
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
 from qmixed.solvers.mixture.data import Data, transformed
@@ -88,12 +91,9 @@ def quantile_notes(solution: Solution, estimate: Estimate) -> list[Note]:
     """Warn of a quantile that the data do not reach."""
     data, tau, notes = solution.data, estimate.tau, []
     n, needed = len(data.y), max(_FEW_ROWS_BEYOND, len(estimate.extra.coefficients) + 2)
-    if n * min(tau, 1 - tau) < needed:
-        remedy = (
-            f"Keep tau between {needed / n:.2g} and {1 - needed / n:.4g}"
-            if 2 * needed < n
-            else "Use more rows"
-        )
+    if rows_beyond(n, tau) < needed:
+        lowest = Context(prec=2, rounding=ROUND_CEILING).divide(needed, n)
+        remedy = f"Keep tau between {lowest:f} and {1 - lowest:f}" if 2 * needed < n else "Use more rows"
         message = (
             f"This quantile is too extreme for the data: fewer than {needed} of the {n} rows lie beyond it, "
             f"so it rests on the fitted shape of the errors. {remedy}, or let fewer terms change with "

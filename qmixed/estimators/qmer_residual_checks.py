@@ -38,7 +38,7 @@ def residual_notes(solution: Solution, names: Sequence[str], power_estimated: bo
         y = np.where(sides, predictive.map(lambda mixtures, part: mixtures.ppf(middle[part])), y)
     # The mixture can follow a curve that the coefficients cannot, so plain residuals are checked too.
     both = np.array([scores.mean(axis=0), ndtri(mid_ranks(y - predictive.location))])
-    if (column := _curved_column(both, data.X[rows], groups)) is None:
+    if (column := _curved_column(both, data.X[rows])) is None:
         return []
     message = (
         f"The response curves with {names[column]!r} in a way that the formula cannot follow. The fit takes "
@@ -73,7 +73,7 @@ def _growth_note(solution: Solution, power_estimated: bool) -> Note:
     return Note(message, "ApproximationWarning")
 
 
-def _curved_column(residuals: FloatArray, X: FloatArray, groups: IntArray) -> int | None:
+def _curved_column(residuals: FloatArray, X: FloatArray) -> int | None:
     """Return the column whose cubic in its ranks explains most of a row of `residuals`, if clearly much."""
     span = np.linalg.qr(np.column_stack([np.ones(len(X)), X]))[0]
     residuals = residuals - residuals @ span @ span.T
@@ -87,12 +87,16 @@ def _curved_column(residuals: FloatArray, X: FloatArray, groups: IntArray) -> in
         # What the formula nearly holds already is no missing curve.
         axes = axes[:, lengths > 0.02 * np.sqrt(len(x))]
         for own, explained in zip(residuals, np.square(residuals @ axes).sum(axis=1), strict=True):
-            if explained > most and _pvalue(axes.T * own, groups) < _FALSE_ALARMS / X.shape[1]:
+            if explained > most and _pvalue(axes * own[:, None]) < _FALSE_ALARMS / X.shape[1]:
                 most, found = explained, column
     return found
 
 
-def _pvalue(products: FloatArray, groups: IntArray) -> float:
-    """Return that of the cluster-robust score test that `products`, shape (k, n), have mean zero."""
-    totals = np.column_stack([np.bincount(groups, own) for own in products])
-    return float(chdtrc(len(products), (totals @ np.linalg.lstsq(totals, np.ones(len(totals)))[0]).sum()))
+def _pvalue(products: FloatArray) -> float:
+    """Return that of the robust score test that `products`, shape (n, k), have mean zero.
+
+    Rows count as independent, as the model takes their errors to be. A statistic from the groups' totals
+    cannot exceed the number of groups, so it would miss any curve in a small study.
+    """
+    statistic = (products @ np.linalg.lstsq(products, np.ones(len(products)))[0]).sum()
+    return float(chdtrc(products.shape[1], statistic))

@@ -11,7 +11,7 @@ import numpy as np
 from qmixed.estimators.model import Model, RandomTerm
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.lqm_covariance import density_bandwidth
-from qmixed.inference.sandwich import FEW_CLUSTERS
+from qmixed.inference.sandwich import FEW_CLUSTERS, rows_beyond
 from qmixed.records import FloatArray, Note
 from qmixed.solvers.normal.model import NormalModel
 from qmixed.solvers.normal.terms import Term
@@ -25,7 +25,7 @@ _TOO_SMALL = 0.4
 def shortage(model: Model, tau: float) -> str | None:
     """Say what the sample has few of, if anything."""
     sample, p = model.sample, len(model.param_names)
-    if (beyond := len(sample.y) * min(tau, 1 - tau)) < _FEW_IN_TAIL * p:
+    if (beyond := rows_beyond(len(sample.y), tau)) < _FEW_IN_TAIL * p:
         return f"about {beyond:.0f} rows beyond this quantile for {p} coefficients"
     return f"{sample.n_groups} groups" if 1 < sample.n_groups < FEW_CLUSTERS else None
 

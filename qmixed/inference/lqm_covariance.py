@@ -94,7 +94,7 @@ class ScoreDesign:
 
 
 def _tail_messages(n: int, tau: float) -> list[str]:
-    if n * min(tau, 1 - tau) >= _FEW_ROWS_IN_TAIL:
+    if sandwich.rows_beyond(n, tau) >= _FEW_ROWS_IN_TAIL:
         return []
     return [
         f"Fewer than {_FEW_ROWS_IN_TAIL} rows lie beyond this quantile, too few for standard errors to hold."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmixed import covariance
-from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inverse
+from qmixed.inference.sandwich import centred, correct_by_leverage, positive_inverse, rows_beyond
 from qmixed.inference.spread_by_level import shared_moves
 from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, IntArray
@@ -137,7 +137,7 @@ def degrees_of_freedom(solution: Solution) -> FloatArray:
 
 def tail_df(solution: Solution, tau: float) -> float:
     """Return the most degrees of freedom of a coefficient, whose error rests on the rows beyond `tau`."""
-    beyond = len(solution.data.y) * min(tau, 1 - tau)
+    beyond = rows_beyond(len(solution.data.y), tau)
     return _DF_PER_ROW_BEYOND * max(beyond / max(solution.fit.units.moving.shape[1], 1), 1)
 
 

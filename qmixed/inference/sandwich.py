@@ -25,6 +25,11 @@ _MANY_PARAMETERS, _MODEST_LEVERAGE, _SERIES_TERMS = 40, 0.25, 12
 _ENTRIES_PER_BLOCK = 500_000
 
 
+def rows_beyond(n: int, tau: float) -> float:
+    """Return how many of n rows should lie beyond a quantile; rounded, so that 0.1 and 0.9 count alike."""
+    return round(n * min(tau, 1 - tau), 6)
+
+
 def sandwich(
     scores: FloatArray,
     bread: FloatArray,
