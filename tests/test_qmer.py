@@ -143,6 +143,15 @@ def test_transforms():
     assert rooted.power == pytest.approx(0.5, abs=0.2)
 
 
+@pytest.mark.parametrize(("n_groups", "size"), [(12, 20), (20, 6), (40, 4)])
+def test_a_spread_that_grows_with_the_level_is_seen_in_few_groups(n_groups, size):
+    rng, g = np.random.default_rng(n_groups), np.arange(n_groups).repeat(size)
+    data = {"y": np.exp(rng.normal(0, 0.8, n_groups)[g] + rng.normal(0, 0.3, len(g))), "g": g}
+    with pytest.warns(qm.ApproximationWarning, match="spread grows"):
+        qm.qmer("y ~ 1 + (1 | g)", data)
+    quiet("y ~ 1 + (1 | g)", data, transform="log")
+
+
 @pytest.mark.parametrize(
     ("effects", "shape"), [(" + (1 | g)", (100, 5)), (" + (1 | g)", (8, 12)), ("", (100, 5))]
 )

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, ndtri, stdtrit
 
 from qmixed.estimators.spread import mid_ranks
+from qmixed.inference.sandwich import MOST_LEVERAGE
 from qmixed.records import FloatArray, IntArray, Note
 from qmixed.solvers.mixture.data import transformed
 from qmixed.solvers.mixture.forecast import left_out
@@ -13,11 +14,11 @@ from qmixed.solvers.mixture.solution import Solution
 
 # Enough to see the faults that matter.
 _CHECKED_ROWS = 600
-# Growth of the log spread per standard deviation of the level, and its t statistic, from which it is warned
-# of.
-_GROWTH, _CLEAR = 0.15, 3.3
-# The share of the residuals' variance that a curve must explain, and the chance of finding one in noise.
-_CURVED, _FALSE_ALARMS = 0.15, 0.001
+# What matters: this growth of the log spread per standard deviation of the level, and a curve that explains
+# this share of the residuals' variance.
+_GROWTH, _CURVED = 0.15, 0.15
+# The chance of finding either in noise.
+_FALSE_ALARMS = 0.001
 
 
 def residual_notes(solution: Solution, names: Sequence[str], power_estimated: bool) -> list[Note]:
@@ -52,10 +53,15 @@ def _grows_with_level(sizes: FloatArray, levels: FloatArray, groups: IntArray) -
     """Regress the residuals' `sizes` on the level that the other rows give their groups."""
     if not levels.std() > 0.1:
         return False
-    levels = np.clip((levels - levels.mean()) / levels.std(), -3, 3)
-    products = np.bincount(groups, levels * (sizes / sizes.mean() - 1))
-    error = max(np.sqrt(products @ products), 0.75 * np.sqrt(len(sizes)))
-    return bool(products.sum() >= max(_GROWTH * len(sizes), _CLEAR * error))
+    standardised = np.clip((levels - levels.mean()) / levels.std(), -3, 3)
+    if np.mean(standardised * (sizes / sizes.mean() - 1)) < _GROWTH:
+        return False
+    # The test is on ranks: the few highest groups would otherwise hold most of the slope's variance.
+    x, y = mid_ranks(levels) - 0.5, mid_ranks(sizes) - 0.5
+    slope, leverage = x @ y / (x @ x), np.bincount(groups, x * x) / (x @ x)
+    moves = np.bincount(groups, x * (y - slope * x)) / (x @ x)
+    error = np.sqrt(moves**2 @ (1 / (1 - leverage.clip(max=MOST_LEVERAGE))))
+    return bool(slope > error * stdtrit(max(len(moves) - 2, 1), 1 - _FALSE_ALARMS))
 
 
 def _growth_note(solution: Solution, power_estimated: bool) -> Note:
