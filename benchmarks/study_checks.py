@@ -7,18 +7,20 @@ import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 import qmixed as qm
-from benchmarks import study_exact, study_glqmm
+from benchmarks import qmer_designs, study_exact, study_glqmm
 from benchmarks.additive_data import PAPER_MODEL, paper_sample
 from benchmarks.harness import markdown_table
 from benchmarks.study_nonlinear import FOUR_PARAMETER, geraci_sample, growth_sample
 
 TAUS = (0.1, 0.5, 0.9)
-COUNTED = (qm.CalibrationWarning, qm.TiesWarning)
+QMER_SHAPES = ((100, 5), (15, 10))
+COUNTED = (qm.ApproximationWarning, qm.CalibrationWarning, qm.TiesWarning)
 #: Fits the sample of an index at a quantile.
 Fit = Callable[[int, float], object]
 
@@ -28,6 +30,12 @@ def linear(n_groups: int, size: int, errors: str, index: int, tau: float, outlie
     rng = np.random.default_rng(index)
     data["y"] += 30 * rng.normal(size=len(data)) * (rng.random(len(data)) < outliers)
     return qm.lqmm("y ~ x + z", data, group="g", tau=tau, method="exact")
+
+
+def mixture(n_groups: int, size: int, errors: str, index: int, tau: float, fault: str = "") -> object:
+    data = qmer_designs.simulate(errors, n_groups, size, index)
+    responses = {"": data.y, "log-normal": np.exp(0.3 * data.y), "curved": data.y + 4 * (data.x - 1) ** 2}
+    return qm.qmer("y ~ x + z + (1 | g)", data.assign(y=responses[fault]), tau=tau)
 
 
 def independent(index: int, tau: float) -> object:
@@ -67,6 +75,8 @@ def well_specified() -> Iterator[tuple[str, Fit, bool]]:
         for errors in ("normal", "t3", "chi-squared 2"):
             yield f"lqmm, {n_groups} x {size}, {errors}", partial(linear, n_groups, size, errors), False
     yield "lqmm, 50 x 30, heteroscedastic", partial(linear, 50, 30, "heteroscedastic"), False
+    for (n_groups, size), errors in product(QMER_SHAPES, ("spread", "skew")):
+        yield f"qmer, {n_groups} x {size}, {errors}", partial(mixture, n_groups, size, errors), False
     yield "lqm, 50 x 5, chi-squared 2", independent, False
     yield "lqm_counts, 300 x 1, mean 5", counts, False
     for scenario in (1, 2):
@@ -78,9 +88,12 @@ def well_specified() -> Iterator[tuple[str, Fit, bool]]:
     yield "glqmm, at 0.25, 0.5 and 0.85", panel, True
 
 
-def biased() -> Iterator[tuple[str, Fit, bool]]:
+def misspecified() -> Iterator[tuple[str, Fit, bool]]:
     yield "lqmm, 100 x 5, heteroscedastic", partial(linear, 100, 5, "heteroscedastic"), False
     yield "lqmm, 100 x 5, 2% of outliers", partial(linear, 100, 5, "normal", outliers=0.02), False
+    for (n_groups, size), fault in product(QMER_SHAPES, ("log-normal", "curved")):
+        fit = partial(mixture, n_groups, size, "normal", fault=fault)
+        yield f"qmer, {n_groups} x {size}, a {fault} response", fit, False
 
 
 def warns(fit: Fit, index: int, tau: float) -> bool:
@@ -109,7 +122,9 @@ def main() -> None:
     samples = parser.parse_args().samples
     quiet, outcomes = table(well_specified(), samples)
     print(f"Fits of well-specified designs that warn, in %; in all, {sum(outcomes)} of {len(outcomes):,}:\n")
-    print(f"{quiet}\n\nThe same where a tail quantile is biased:\n\n{table(biased(), samples)[0]}")
+    print(
+        f"{quiet}\n\nThe same where the model does not suit the data:\n\n{table(misspecified(), samples)[0]}"
+    )
 
 
 if __name__ == "__main__":
