@@ -76,7 +76,7 @@ def _node_scores(
         posterior.residuals, posterior.loadings, errors.components, errors.spreads, errors.shares,
         problem.censored, problem.offsets, problem.weights, *posterior.node_arguments, posterior.weights,
         problem.covariates, layout.places, layout.reach, work, scores, deviations, coupling, drift, curvature,
-        products,
+        products, (q, n_nodes) == (1, WIDTH) or None,
     )  # fmt: skip
     # The kernel takes the weights as free of each other; they are divided by their sum.
     scores[:, layout.log_weights] -= np.outer(problem.sizes, errors.shares[:-1])
