@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri, stdtrit
 
 from qmixed.estimators.spread import mid_ranks
-from qmixed.inference.sandwich import MOST_LEVERAGE
+from qmixed.inference.sandwich import correct_by_leverage
 from qmixed.records import FloatArray, IntArray, Note
 from qmixed.solvers.mixture.data import transformed
 from qmixed.solvers.mixture.forecast import left_out
@@ -58,10 +58,11 @@ def _grows_with_level(sizes: FloatArray, levels: FloatArray, groups: IntArray) -
         return False
     # The test is on ranks: the few highest groups would otherwise hold most of the slope's variance.
     x, y = mid_ranks(levels) - 0.5, mid_ranks(sizes) - 0.5
-    slope, leverage = x @ y / (x @ x), np.bincount(groups, x * x) / (x @ x)
-    moves = np.bincount(groups, x * (y - slope * x)) / (x @ x)
-    error = np.sqrt(moves**2 @ (1 / (1 - leverage.clip(max=MOST_LEVERAGE))))
-    return bool(slope > error * stdtrit(max(len(moves) - 2, 1), 1 - _FALSE_ALARMS))
+    slope, parts = x @ y / (x @ x), np.asarray(np.bincount(groups, x * x), float)[:, None, None]
+    scores = np.asarray(np.bincount(groups, x * (y - slope * x)), float)[:, None]
+    scores = correct_by_leverage(scores, parts.sum(axis=0), lambda chosen: parts[chosen])[0]
+    error = np.linalg.norm(scores) / (x @ x)
+    return bool(slope > error * stdtrit(max(len(scores) - 2, 1), 1 - _FALSE_ALARMS))
 
 
 def _growth_note(solution: Solution, power_estimated: bool) -> Note:
