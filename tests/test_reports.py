@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import qmixed as qm
@@ -190,3 +191,17 @@ def test_a_summary_without_its_default_errors_gives_the_estimates(monkeypatch):
     for chosen in (lambda: res.bse, res.with_inference("bootstrap").summary):
         with pytest.raises(qm.EstimationError):
             chosen()
+
+
+def test_quantiles_whose_degrees_of_freedom_differ_in_kind_share_one_table_of_tests():
+    teeth = qm.datasets.load("orthodont")
+    fits = qm.qmer("distance ~ age*Sex + (1|Subject)", teeth, tau=[0.1, 0.5, 0.9])
+    assert {np.ndim(fit._fit.uncertainty.df_params) for fit in fits.values()} == {0, 1}
+    summary = fits.summary()
+    tests = summary.tables[-1]
+    assert tests.header == ["Quantile", "", "Estimate", "Std. error", "df", "t", "P>|t|"]
+    for (*_, df, _, _), row in zip(tests.rows, fits.tidy().itertuples(), strict=True):
+        margin = stats.t.ppf(0.975, float(df)) * row.std_error
+        assert row.conf_high - row.estimate == pytest.approx(margin, rel=0.002)
+    for output in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert number(fits.bse.iloc[-1, -1]) in output

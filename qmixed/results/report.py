@@ -211,9 +211,12 @@ def _several_quantiles(
     ]
     if alpha is None:
         return tables
+    names, freedom = first.model.param_names, [fit.uncertainty.df_params for fit in fits]
+    if any(map(np.ndim, freedom)):  # If one quantile needs a column of degrees of freedom, all get it.
+        freedom = [np.full(len(names), df) for df in freedom]
     tests = [
-        Table.of_tests("Tests", first.model.param_names, fit.tests(alpha), fit.uncertainty.df_params, None)
-        for fit in fits
+        Table.of_tests("Tests", names, fit.tests(alpha), df, None)
+        for fit, df in zip(fits, freedom, strict=True)
     ]
     return [*tables, _stacked(fits, tests)]
 
