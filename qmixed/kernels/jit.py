@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
+from weakref import WeakSet
 
 import numba
 from llvmlite import ir
@@ -21,12 +22,17 @@ _REORDER = {"reassoc", "contract", "nsz"}
 
 
 class _CompileNotice(event.Listener):
-    """Says once why the first call is slow; numba sends this event only when its cache misses."""
+    """Says once why the first call is slow; numba sends this event only when its cache misses.
 
-    shown = False
+    It hears of every compilation in the process, so it must assume nothing about other people's functions.
+    """
+
+    def __init__(self) -> None:
+        self.kernels: WeakSet[object] = WeakSet()
+        self.shown = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.shown and started.data["dispatcher"].py_func.__module__.startswith("qmixed."):
+        if not self.shown and (started.data or {}).get("dispatcher") in self.kernels:
             self.shown = True
             print("qmixed: compiling kernels for this machine; later runs reuse them.", file=sys.stderr)
 
@@ -34,7 +40,8 @@ class _CompileNotice(event.Listener):
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+_NOTICE = _CompileNotice()
+event.register("numba:compile", _NOTICE)
 
 
 def _needs_compiling(*arguments: object) -> NoReturn:
@@ -50,6 +57,7 @@ def _compile(function: F, **options: object) -> F:
         return cast(F, _needs_compiling) if vector_code else function
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     keep_on_disk(dispatcher)
+    _NOTICE.kernels.add(dispatcher)
     return cast(F, dispatcher)
 
 
