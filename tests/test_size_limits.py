@@ -1,6 +1,10 @@
 """Requests beyond a limit are refused before the work, and a wide design is built in place."""
 
+import os
+import re
+import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -119,3 +123,12 @@ def test_the_series_for_many_parameters_gives_the_leverage_correction():
     ]
     np.testing.assert_allclose(found[:3], expected, atol=1e-7)
     assert largest == pytest.approx(np.linalg.eigvals(leverages[0]).real.max())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the true value is read from /proc")
+def test_the_memory_limit_is_the_machines_where_there_is_no_sysconf_as_on_windows(monkeypatch):
+    installed = int(re.search(r"MemTotal:\s*(\d+)", Path("/proc/meminfo").read_text())[1]) * 1024
+    monkeypatch.delattr(os, "sysconf")
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(limits, "Path", lambda name: Path("no such file"))
+    assert limits.memory_limit() == installed

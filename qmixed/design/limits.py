@@ -1,9 +1,10 @@
 """The sizes beyond which a formula is refused before any work is done."""
 
-import os
 from contextlib import suppress
-from math import comb, inf
+from math import comb
 from pathlib import Path
+
+import psutil
 
 from qmixed.design.tokens import cut_at, split_at, unbracket
 from qmixed.exceptions import InputError
@@ -21,9 +22,7 @@ _SURELY_FITS = 2**27
 
 def memory_limit() -> float:
     """Return the bytes that the machine, the container and the process's own limits allow."""
-    limits = [inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits = [psutil.virtual_memory().total]
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
