@@ -16,6 +16,8 @@ from qmixed.records import FloatArray
 MAX_NODES = 1_000_000
 MAX_POINTS = 200
 MAX_NESTED_LEVEL = 25
+#: The most random effects of the exact method, which needs no grid.
+MAX_EXACT_EFFECTS = 16
 
 Line = tuple[FloatArray, FloatArray]
 
@@ -107,7 +109,12 @@ def grid(q: int, points: int, effect_law: str = "normal", rule: int = 1) -> Grid
             return sparse
     if rule in (1, 4) and product_size <= MAX_NODES:
         return _product([line(points)] * q)
+    remedies = ["Lower nK", "use fewer effects"]
+    if rule == 1 and _smolyak_size([line(level) for level in range(1, points + 1)], q) <= MAX_NODES:
+        remedies.append("use the sparse grid of rule=2")
+    if q <= MAX_EXACT_EFFECTS:
+        remedies.append("use method='exact'")
     raise InputError(
         f"The quadrature grid for {q} random effects at nK={points} has more than {MAX_NODES:,} nodes, the "
-        "limit. Lower nK, use fewer effects or a sparse rule (2 or 3), or use method='exact'."
+        f"limit. {', '.join(remedies[:-1])}, or {remedies[-1]}."
     )

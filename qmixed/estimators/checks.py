@@ -9,7 +9,10 @@ from qmixed.design.columns import listing
 from qmixed.estimators.model import RandomTerm
 from qmixed.records import Estimate, FloatArray, Note
 
-CORRELATION_REMEDY = "Centre the covariate, or use covariance='pdDiag'."
+CORRELATION_REMEDY = (
+    "If the covariate lies far from zero, centre it. Otherwise make the effects independent: write two bars, "
+    "as in (1 + x || g), or, if they are given in random=, use covariance='pdDiag'."
+)
 # In multiples of a negligible variance: a thousand times that of the errors.
 _OVERWHELMING = 1e7
 

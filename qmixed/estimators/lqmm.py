@@ -28,6 +28,7 @@ from qmixed.records import (
 )
 from qmixed.solvers.exact.likelihood import conditional_effects
 from qmixed.solvers.exact.solver import ExactControl, ExactSolver
+from qmixed.solvers.grid.control import LQMMControl
 from qmixed.solvers.grid.solver import GridExtra, GridReplicates, GridSolver
 
 METHODS = {"gs": "gradient search", "df": "Nelder-Mead", "exact": "maximum of the true likelihood"}
@@ -158,7 +159,7 @@ class GridEstimator(LQMMEstimator):
             return super().notes(estimate) + outliers + self.bias_notes(estimate)
         message = (
             f"Method {method!r} has missed the maximum of the likelihood: {'; and '.join(misses)}."
-            f'{self._unmoved(estimate)} Refit with method="exact".'
+            f"{self._unmoved(estimate)} {self._refit_remedy}"
         )
         # A failed fit says nothing of the data, so what concerns them is read from the exact one.
         return [
@@ -168,6 +169,13 @@ class GridEstimator(LQMMEstimator):
             *self.tie_notes(exact),
             *self.bias_notes(exact),
         ]
+
+    @property
+    def _refit_remedy(self) -> str:
+        """Name the exact method, which refuses the options of these searches."""
+        usual = LQMMControl(LP_step=float(self.model.sample.y.std(ddof=1)))
+        own_control = "" if self.solver.control == usual else ", without this control"
+        return f'Refit with method="exact"{own_control}.'
 
     def _unmoved(self, estimate: Estimate[GridExtra]) -> str:
         """Say which standard deviations are still where the search began."""
@@ -189,7 +197,7 @@ class GridEstimator(LQMMEstimator):
                 if miss := against_exact.error_gap(self.model.param_names, found.cov_params(), exact):
                     message = (
                         f"The standard errors of method {self.solver.method!r} are unreliable: {miss}. "
-                        'Refit with method="exact".'
+                        f"{self._refit_remedy}"
                     )
                     return [Note(message, "InferenceWarning")]
         return super().error_notes(estimate, found)

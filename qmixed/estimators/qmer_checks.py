@@ -9,6 +9,7 @@ from qmixed.estimators.qmer_residual_checks import residual_notes
 from qmixed.inference.sandwich import rows_beyond
 from qmixed.records import Estimate, Note
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
+from qmixed.solvers.mixture.control import QMERControl
 from qmixed.solvers.mixture.data import Data, transformed
 from qmixed.solvers.mixture.solution import Solution
 
@@ -39,10 +40,13 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
             Note("The variances of the random effects are those of robust REML, within its precision.")
         )
     if fit.integration_error > _ROUGH_INTEGRALS:
+        # The search refines the rule by itself, so the one to compare with must be finer than its last.
+        q = len(fit.units.z_transform)
+        finer = [refine for refine in (1, 2) if QMERControl(refine=refine).level(q) > fit.level]
+        compare = f", or compare with control={{'refine': {finer[0]}}}" if finer else ""
         message = (
             "The integrals over the random effects are rough, so the log-likelihood and AIC are only a "
-            "guide, and the "
-            "tails may be a little too wide. Use fewer random effects, or compare with control={'refine': 1}."
+            f"guide, and the tails may be a little too wide. Use fewer random effects{compare}."
         )
         notes.append(
             Note(message, "ApproximationWarning" if fit.integration_error > 5 * _ROUGH_INTEGRALS else None)
@@ -94,10 +98,14 @@ def quantile_notes(solution: Solution, estimate: Estimate) -> list[Note]:
     if rows_beyond(n, tau) < needed:
         lowest = Context(prec=2, rounding=ROUND_CEILING).divide(needed, n)
         remedy = f"Keep tau between {lowest:f} and {1 - lowest:f}" if 2 * needed < n else "Use more rows"
+        # Fewer changing terms lower the rows needed, but only so far.
+        if rows_beyond(n, tau) >= _FEW_ROWS_BEYOND:
+            remedy += ", or let fewer terms change with spread="
+        else:
+            remedy += ", where enough rows lie beyond" * (2 * needed < n)
         message = (
             f"This quantile is too extreme for the data: fewer than {needed} of the {n} rows lie beyond it, "
-            f"so it rests on the fitted shape of the errors. {remedy}, or let fewer terms change with "
-            "spread=."
+            f"so it rests on the fitted shape of the errors. {remedy}."
         )
         notes.append(Note(message, "InferenceWarning"))
     if data.sides.any():

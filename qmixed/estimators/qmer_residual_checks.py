@@ -41,12 +41,21 @@ def residual_notes(solution: Solution, names: Sequence[str], power_estimated: bo
     both = np.array([scores.mean(axis=0), ndtri(mid_ranks(y - predictive.location))])
     if (column := _curved_column(both, data.X[rows])) is None:
         return []
+    return [_curve_note(solution, names[column])]
+
+
+def _curve_note(solution: Solution, name: str) -> Note:
+    # A spline holds the straight line, so beside it the two would be collinear.
+    remedy = f"Add its square, I({name}**2), or replace it by a spline such as bs({name}, df=4)"
+    if not name.isidentifier():
+        remedy = "Replace its term by a spline, as bs(x, df=4) would replace x, or give a spline more df"
+    if solution.fit.units.power is None and solution.data.y.min() > 0:
+        remedy += "; if the response grows by a factor, use transform='log'"
     message = (
-        f"The response curves with {names[column]!r} in a way that the formula cannot follow. The fit takes "
-        "that for the shape of the errors, which can distort every coefficient. Add a square or a spline "
-        "such as bs(x, df=4), or transform."
+        f"The response curves with {name!r} in a way that the formula cannot follow. The fit takes that for "
+        f"the shape of the errors, which can distort every coefficient. {remedy}."
     )
-    return [Note(message, "CalibrationWarning")]
+    return Note(message, "CalibrationWarning")
 
 
 def _grows_with_level(sizes: FloatArray, levels: FloatArray, groups: IntArray) -> bool:

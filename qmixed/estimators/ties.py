@@ -39,10 +39,11 @@ def tie_notes(y: FloatArray, tau: float, fit: Callable[[], FittedRows]) -> list[
         return []
     commonest = np.bincount(codes[on]).argmax()
     others = " and other values" * bool(np.ptp(codes[on]))
+    are_counts = values[0] >= 0 and not (values % 1).any()
     message = (
         f"The fit has collapsed on a point mass: it passes through {on.mean():.0%} of the rows, whose "
         f"responses are tied at {values[commonest]:g}{others}. Coefficients can then stick at zero or at a "
-        "whole step, with standard errors that are too small. Choose a quantile beyond the ties or, for "
-        "counts and scores, use lqm_counts."
+        "whole step, with standard errors that are too small. Choose a quantile beyond the ties"
+        f"{' or, for counts and scores, use lqm_counts' if are_counts else ''}."
     )
     return [Note(message, "TiesWarning")]

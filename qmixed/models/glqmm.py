@@ -158,10 +158,11 @@ class GLQMM(LogLinearModel):
             )
         lowest, zeros = min(arguments.read_quantiles(tau)), share_of_zeros(self.sample)
         if lowest <= zeros:
+            for_counts = "" if (self.sample.y % 1).any() else ", or use lqm_counts"
             raise InputError(
                 f"tau={lowest:g} is at or below the share of zeros in {self.endog_names!r}, {zeros:.3g}. "
-                "That quantile is zero, which a model on the log scale cannot reach. Choose a higher tau, or "
-                "use lqm_counts."
+                "That quantile is zero, which a model on the log scale cannot reach. Choose a higher tau"
+                f"{for_counts}."
             )
         choices = (self.power, self.observation_effects, self.correlation, self.density_weights)
         return self._fit(tau, PanelEstimator(self, GLQMMSolver(*choices, options, self._read_start(start))))

@@ -126,10 +126,12 @@ class LQMM(ShiftedModel):
         )
         structure, design = mixed.structure(draft.design)
         if grid.effect_law == "robust" and structure not in ("pdIdent", "pdDiag"):
-            raise InputError(
-                "type='robust' has independent effects: use two bars, or covariance 'pdIdent' or 'pdDiag', "
-                f"not {structure!r}."
+            remedy = (
+                "write two bars, as in (1 + x || g), and leave covariance out"
+                if mixed.in_formula
+                else f"use covariance='pdDiag' or 'pdIdent', not {structure!r}"
             )
+            raise InputError(f"type='robust' has independent effects: {remedy}.")
         self.random, self._grid = mixed.random, replace(grid, structure=structure)
         self._attach(formula, replace(draft, design=design))
 

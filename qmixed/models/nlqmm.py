@@ -147,12 +147,13 @@ class NLQMM(CurveModel):
                 raise InputError(
                     f"M={options.M} chains on {len(sample.y):,} rows would not fit in memory: chains times "
                     f"rows times parameters may be at most {MAX_CHAIN_CELLS:,}. Lower M to {most}, or use "
-                    "method='laplace'."
+                    "method='laplace' without this control."
                 )
         elif sample.row_weights.sum() <= sample.group_weights.sum() * q / 2:
+            own_control = "" if options == LaplaceControl() else " without this control"
             raise InputError(
                 f"With {q} random effects, method='laplace' needs more than {q / 2:g} rows per group on "
-                "average. Use fewer random effects, or method='saem'."
+                f"average. Use fewer random effects, or method='saem'{own_control}."
             )
 
     def _describe(self) -> Facts:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from qmixed.exceptions import InputError, check_choice
+from qmixed.quadrature import MAX_EXACT_EFFECTS
 from qmixed.records import Effects, Estimate, FloatArray, Sample
 from qmixed.solvers.exact.integrals import GroupIntegrals, Point
 
 EFFECT_LAWS = ("normal", "robust")
-MAX_EFFECTS = 16
 # Rows times nodes that one evaluation may cost where no accuracy is promised: about ten seconds.
 _MOST_WORK = 1.5e8
 
@@ -17,9 +17,9 @@ _MOST_WORK = 1.5e8
 def check_effects(effect_law: str, q: int) -> None:
     """Refuse an unknown distribution, or more effects than the rules can integrate."""
     check_choice("type", effect_law, EFFECT_LAWS)
-    if q > MAX_EFFECTS:
+    if q > MAX_EXACT_EFFECTS:
         raise InputError(
-            f"The exact likelihood takes at most {MAX_EFFECTS} random effects, not {q}. "
+            f"The exact likelihood takes at most {MAX_EXACT_EFFECTS} random effects, not {q}. "
             "Move some terms of `random` to the fixed part only."
         )
 
