@@ -115,6 +115,6 @@ def test_spline_terms_have_the_basis_of_r(r, term):
     np.testing.assert_allclose(model.design.evaluate(new).values.matrices["fixed"], expected, atol=1e-11)
 
 
-def test_a_natural_spline_with_knots_on_tied_values_is_refused():
+def test_a_natural_spline_with_all_knots_on_tied_values_is_refused():
     with pytest.raises(qm.InputError, match="lower df or give knots"):
-        qm.lqm("y ~ ns(x, 4)", {"y": np.arange(20.0), "x": np.maximum(np.arange(20) - 9, 0)})
+        qm.lqm("y ~ ns(x, 4)", {"y": np.arange(20.0), "x": np.maximum(np.arange(20) - 16, 0)})

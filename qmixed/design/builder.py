@@ -4,17 +4,20 @@ import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
 from qmixed.design import doubts
+from qmixed.design.all_rows import Learning, with_difference
 from qmixed.design.arrays import ArrayTable
 from qmixed.design.bars import find_bars
+from qmixed.design.dot import copied_columns, derived_notes
 from qmixed.design.factors import encode_factor
 from qmixed.design.frame import Design, Values
-from qmixed.design.linear import Terms, parse_terms, plan_columns
+from qmixed.design.linear import Terms, margin_notes, parse_terms, plan_columns
 from qmixed.design.namespace import Namespace, caller_variables
 from qmixed.design.one_factor import SeveralFactors, bars_of_group, join_bars
 from qmixed.design.selection import subset_mask, usable_rows
@@ -80,15 +83,20 @@ class Draft:
         lowest, highest = (extreme.reduceat(weights, offsets[:-1]) for extreme in (np.minimum, np.maximum))
         varying = highest - lowest > 1e-12 * highest
         if varying.any():
-            raise _varying_weights(self.design.group_labels[varying])
+            design = self.design
+            raise _varying_weights(design.group_labels[varying], design.group_name, len(design.factors) > 1)
         return highest
 
 
-def _varying_weights(labels: pd.Index) -> InputError:
-    return InputError(
-        f"The weights vary within the groups {col.listing(labels)}. A weight belongs to a whole group: "
-        "give all its rows the same one."
+def _varying_weights(labels: pd.Index, factor: Hashable, nested: bool = False) -> InputError:
+    why = (
+        f"A weight counts copies of an independent group, and with nested factors only those of the "
+        f"outermost, {factor!r}, are independent. Give all the rows of each the same weight, or leave "
+        f"{factor!r} out of the random terms."
+        if nested
+        else "A weight belongs to a whole group: give all its rows the same one."
     )
+    return InputError(f"The weights vary within the groups {col.listing(labels)} of {factor!r}. {why}")
 
 
 def _argument(
@@ -177,6 +185,8 @@ def build_design(
         "offset" is the sum of them all.
     factors : sequence of tuple of str
         The columns of each grouping factor of a model that takes several.
+    missing : {"drop", "na.omit", "raise"}
+        With "na.omit", terms such as ``scale(x)`` also learn from the rows that are left out, as in R.
     row_weights : bool
         Whether weights may vary within a group; with a group they then become ``rows.weights``.
     """
@@ -184,9 +194,8 @@ def build_design(
     _check_grouping(table, response, formulas, expressions, group)
     written = " + ".join([response, *formulas.values(), *expressions.values()])
     with _quoting_advice(table, written):
-        parsed = _parse(
-            table, response, formulas, expressions, {"group": group, "weights": weights, **arguments}, factors
-        )
+        per_row = {"group": group, "weights": weights, **arguments}
+        parsed = _parse(table, response, formulas, expressions, per_row, factors, subset)
     if table.n_rows is None:
         raise table.unknown(response)
 
@@ -197,7 +206,7 @@ def build_design(
     keep, n_missing, notes = usable_rows(
         role_columns | translator.columns, chosen, weight_column, missing, not names_blank
     )
-    notes += [*translator.notes, *dict.fromkeys(table.notes)]
+    notes += [*translator.notes, *dict.fromkeys(table.notes), *derived_notes(per_row, translator.only_in_dot)]
     frame = {name: col.simplify(col.take(column, keep)) for name, column in translator.columns.items()}
     index = table.row_labels(keep)
 
@@ -206,11 +215,16 @@ def build_design(
         code: Variable(code, translator.label(code), translator.placeholders)
         for code in [parsed.response, *parsed.in_terms, *named.values()]
     }
-    values, contrasts = {}, {}
+    learning = Learning(translator.columns, keep, frame, namespace, not names_blank, missing == "na.omit")
     with _quoting_advice(table, written):
-        for code, variable in variables.items():
-            values[code], contrasts[code], found = variable.fit(frame, namespace, parsed.numeric.get(code))
-            notes += found
+        fits = {code: learning.fit(own, parsed.numeric.get(code)) for code, own in variables.items()}
+    variables = {code: fit.variable for code, fit in fits.items()}
+    values = {code: fit.values for code, fit in fits.items()}
+    contrasts = {code: fit.coding for code, fit in fits.items()}
+    notes = with_difference(
+        notes, [fit.variable.label for fit in fits.values() if fit.differs], n_missing > 0
+    )
+    notes += [note for fit in fits.values() for note in fit.notes]
     y = values[parsed.response]
     _check_response(y, variables[parsed.response].label)
     day_columns = data.day_columns if isinstance(data, ArrayTable) else ()
@@ -234,7 +248,7 @@ def build_design(
         labels = only.labels
     if len(levels) == 1 and weight_column is not None and keep is not None and not row_weights:
         ((name, (_, own)),) = levels.items()
-        _check_zero_weights(role_columns[name], own, weight_column, chosen)
+        _check_zero_weights(pd.Series(role_columns[name], name=name), own, weight_column, chosen)
 
     linear = {
         key: plan_columns(
@@ -242,6 +256,7 @@ def build_design(
         )
         for key, terms in parsed.terms.items()
     }
+    notes += [note for terms in parsed.terms.values() for note in margin_notes(terms, variables)]
     design = Design(
         frame,
         index,
@@ -296,6 +311,7 @@ def _parse(
     expressions: Mapping[str, str],
     arguments: Mapping[str, object],
     factors: Sequence[tuple[str, ...]],
+    subset: object,
 ) -> _Parsed:
     translator = Translator(table, caller_variables())
     response_code = translator.rewrite(response)
@@ -311,7 +327,10 @@ def _parse(
             role_columns[roles[role]] = column
     role_columns |= dict(_argument("group", name, table, {}) for factor in factors for name in factor)
     reserved = {*translator.columns, *role_columns}
-    terms = {key: parse_terms(translator.rewrite(text, reserved), text) for key, text in formulas.items()}
+    terms = {}
+    for key, text in formulas.items():
+        not_in_dot = chain(reserved, copied_columns(table, {**arguments, "subset": subset}))
+        terms[key] = parse_terms(translator.rewrite(text, not_in_dot), text)
     if terms.get("random") == ():
         raise InputError(
             f"random={formulas['random']!r} leaves no random effect; for independent rows use lqm."
@@ -362,7 +381,7 @@ def _number_notes(frame: Frame, variables: list[Variable], day_columns: tuple[st
 def _check_zero_weights(groups: pd.Series, labels: pd.Index, weights: pd.Series, chosen: BoolArray) -> None:
     partly_zero = labels.isin(groups[chosen & (weights == 0).to_numpy(bool, na_value=False)])
     if partly_zero.any():
-        raise _varying_weights(labels[partly_zero])
+        raise _varying_weights(labels[partly_zero], groups.name)
 
 
 def _check_response(y: FloatArray, label: str) -> None:

@@ -11,18 +11,21 @@ from numbers import Real
 
 import numpy as np
 
+from qmixed.design.arithmetic import SUMMARIES
 from qmixed.design.columns import Table, is_vector
 from qmixed.design.curve import ExpressionCurve
 from qmixed.design.curve_functions import ARITIES, OPERATORS
 from qmixed.design.functions import FUNCTIONS
+from qmixed.design.misreadings import check_arguments
 from qmixed.design.namespace import Namespace
 from qmixed.design.self_start import SELF_STARTING
-from qmixed.design.tokens import Token, tokenize, unquote
+from qmixed.design.tokens import Token, refuse_r_operator, tokenize, unquote
 from qmixed.exceptions import InputError, suggestion
 from qmixed.records import Note
 
 _STAND_IN = re.compile(r"_n(\d+)_")
 _SYNTAX_WORDS = {"and", "or", "not", "if", "else", "True", "False"}
+_CONSTANTS = ("pi", "np.pi", "TRUE", "FALSE")
 _LIBRARIES = ("np", "numpy", "math")
 _SYNONYMS = {
     "arcsin": "asin", "arccos": "acos", "arctan": "atan", "where": "ifelse", "minimum": "pmin",
@@ -62,6 +65,7 @@ class Expression:
 
     def _stand_in(self, token: Token) -> str:
         if token.kind not in ("name", "quoted") or token.text in _SYNTAX_WORDS:
+            refuse_r_operator(token.text, self.text)
             return "**" if token.text == "^" else " " if token.kind == "space" else token.text
         self._spellings.append(token.text)
         return f"_n{len(self._spellings) - 1}_"
@@ -84,7 +88,7 @@ class Expression:
         head = name.partition(".")[0]
         outside = self._visible.get(head)
         in_scope = (is_vector(outside) and not self._table.names) or (head != name and outside is not None)
-        return self._table.has(name) or self._table.has(head) or in_scope or name in ("pi", "np.pi")
+        return self._table.has(name) or self._table.has(head) or in_scope or name in _CONSTANTS
 
     def implied_parameters(self, guess: bool) -> list[str]:
         """List what self-starting curves take as parameters and, if `guess`, all else that is not data."""
@@ -147,9 +151,16 @@ class Expression:
                 return self._translate_name(node)
             case ast.UnaryOp() if type(node.op) in OPERATORS:
                 return ast.UnaryOp(node.op, self._translate(node.operand))
+            case ast.BinOp() if self._is_fixed(node) and any(map(self._is_summary, (node.left, node.right))):
+                return self._covariate(self._restore(ast.unparse(node)))
             case ast.BinOp() if type(node.op) in OPERATORS:
                 return ast.BinOp(self._translate(node.left), node.op, self._translate(node.right))
             case ast.Call() if (name := self._known(node)) is not None:
+                if self._name(node.func) in ("pmin", "pmax") and len(node.args) > 2 and not node.keywords:
+                    parts = map(self._translate, node.args)
+                    return reduce(lambda left, right: ast.Call(ast.Name(name), [left, right], []), parts)
+                if node.keywords and name in FUNCTIONS and self._is_fixed(node):
+                    return self._covariate(self._restore(ast.unparse(node)))
                 if node.keywords or len(node.args) not in ARITIES[name]:
                     shape = SELF_STARTING.get(name)
                     wanted = (
@@ -161,7 +172,7 @@ class Expression:
                         f"{name}() takes {wanted}, by position, not {self._restore(ast.unparse(node))}."
                     )
                 return ast.Call(ast.Name(name), [self._translate(argument) for argument in node.args], [])
-            case _ if not set(self._names(node)) & set(self._parameters):
+            case _ if self._is_fixed(node):
                 return self._covariate(self._restore(ast.unparse(node)))
             case ast.Compare(ops=[test], comparators=[right]) if type(test) in OPERATORS:
                 return ast.Compare(self._translate(node.left), [test], [self._translate(right)])
@@ -171,6 +182,13 @@ class Expression:
             f"A parameter cannot stand in {self._restore(ast.unparse(node))!r}. A curve may use "
             "+ - * / ^, one of < <= > >=, and functions such as exp, ifelse or your own."
         )
+
+    def _is_fixed(self, node: ast.expr) -> bool:
+        return set(self._names(node)).isdisjoint(self._parameters)
+
+    def _is_summary(self, node: ast.expr) -> bool:
+        """Tell whether this is like ``mean(x)``, which is no covariate by itself."""
+        return isinstance(node, ast.Call) and (self._name(node.func) or "").rpartition(".")[2] in SUMMARIES
 
     def _translate_name(self, node: ast.Name) -> ast.expr:
         name = str(self._name(node))
@@ -211,6 +229,7 @@ class Expression:
         if not callable(function):
             reason = "cannot take a parameter" if name in FUNCTIONS else "is not defined"
             raise InputError(f"The curve calls {name}(), which {reason}.{suggestion(name, ARITIES)}")
+        check_arguments(function, name, len(node.args))
         self._functions[name] = function
         arguments = [
             self._translate(part) for part in [*node.args, *(keyword.value for keyword in node.keywords)]

@@ -112,7 +112,10 @@ class Design:
         """Tell whether a column is used as a set of levels and not as a number."""
         users = [variable for variable in self.variables.values() if name in variable.sources.values()]
         declared = [
-            v for v in users if v.levels is not None and v.code.startswith(("C(", "factor(", "relevel("))
+            v
+            for v in users
+            if v.code.startswith("dummy(")
+            or (v.levels is not None and v.code.startswith(("C(", "factor(", "ordered(", "relevel(")))
         ]
         return self.frame[name].dtype.kind not in "fiu" or bool(declared)
 
@@ -183,6 +186,13 @@ class Design:
             name: self._as_fitted(name, col.simplify(col.take(column, keep))) for name, column in raw.items()
         }
         values = {code: self.variables[code].transform(frame, self.frame, self.namespace) for code in codes}
+        factor_values = [part for part in values.values() if isinstance(part, pd.Categorical)]
+        if not (known := np.all([part.codes >= 0 for part in factor_values], axis=0)).all():
+            complete[complete] = known  # A row without a level, as beyond the breaks of cut(), is a gap.
+            n_rows, keep = int(complete.sum()), complete
+            values = {code: part[known] for code, part in values.items()}
+            if n_rows == 0:
+                return NewRows(table.row_labels(None), complete, Values(0, {}, {}), None, None)
         matrices = {
             key: design.build(values, n_rows)
             if key in self._formulas(level, skip)

@@ -14,7 +14,7 @@ from qmixed.design.columns import listing
 from qmixed.design.limits import check_effects, check_term_count, size_excess
 from qmixed.design.variables import Evaluated, Variable
 from qmixed.exceptions import InputError
-from qmixed.records import FloatArray, saveable
+from qmixed.records import FloatArray, Note, saveable
 
 # Work on a wide design goes by blocks of rows of this many cells, so that it needs no second copy.
 _BLOCK_CELLS = 2**21
@@ -145,7 +145,35 @@ def plan_columns(
         for part in parts
     ]
     spans = {name: (span.start, span.stop) for name, span in info.term_name_slices.items()}
-    return LinearDesign(list(info.column_names), spans, products)
+    names = list(info.column_names)
+    for code in (code for code in codes if variables[code].levels is None):
+        label, marked = variables[code].label, contrasts[code]
+        if isinstance(marked, list):
+            names = [_with_levels(name, label, marked) for name in names]
+    return LinearDesign(names, spans, products)
+
+
+def _with_levels(name: str, label: str, levels: list[object]) -> str:
+    """Name a column of indicators by its level, since patsy's number would read as one."""
+    return re.sub(rf"{re.escape(label)}\[(\d+)\]", lambda found: f"{label}[{levels[int(found[1])]}]", name)
+
+
+def margin_notes(terms: Terms, variables: Mapping[str, Variable]) -> list[Note]:
+    """Point out an interaction that has fewer columns in R, which takes ``x:t`` to span ``x`` in ``x:f``."""
+    numbers = {code for term in terms for code in term if variables[code].levels is None}
+    ordered, notes = sorted(terms, key=len), []
+    for position, term in enumerate(ordered):
+        for factor in (code for code in term if code not in numbers and len(term) > 1):
+            margin = [code for code in term if code != factor]
+            around = [set(other) for other in ordered[:position] if set(margin) <= set(other)]
+            if around and all(other.difference(margin) & numbers for other in around):
+                whole, part = (":".join(variables[code].label for code in own) for own in (term, margin))
+                message = (
+                    f"{whole} has a column for every level of {variables[factor].label}. R leaves the first "
+                    f"out here, and so fits another model. Add the term {part} to get the same in both."
+                )
+                notes.append(Note(message, "DataWarning"))
+    return notes
 
 
 def _check_size(

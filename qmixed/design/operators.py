@@ -3,20 +3,23 @@
 import ast
 import operator
 from collections.abc import Callable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qmixed.design.categorical import Factor, as_text
 from qmixed.design.dates import as_dates, to_days
+from qmixed.design.remarks import remark
 
 Operand: TypeAlias = pd.Series | NDArray | float
 
 #: The functions whose first argument may be dates, which they take as days.
 _TAKE_DATES = ("scale", "poly", "center", "standardize", "bs", "cr", "cc", "ns", "as_numeric")
 _METHODS = ("add", "radd", "sub", "rsub", "mul", "rmul", "diff")
+_EQUALITY = {ast.Eq: "_qm_equal", ast.NotEq: "_qm_unequal"}
 _LOGICAL = {ast.BitAnd: "_qm_and", ast.BitOr: "_qm_or"}
 
 
@@ -57,7 +60,34 @@ def _not(values: Operand) -> Operand:
     return values == 0 if _kind(values) in ("i", "u", "f") else np.logical_not(values)
 
 
+def _compared(values: Operand) -> Operand:
+    if _kind(values) == "f" and np.ndim(values) and np.isnan(values).any():
+        remark(
+            "compares values that are undefined (NaN), as from 0 / 0, and counts them as neither equal, "
+            "above nor below. R leaves such rows out; do that with subset=.",
+            on_new_rows=True,
+        )
+    return values
+
+
+def _equal(left: Operand | Factor, right: Operand | Factor) -> Operand:
+    """``==``, which in R compares a number with text as text, where pandas finds them always unequal."""
+    sides = [pd.Series(side.values) if isinstance(side, Factor) else side for side in (left, right)]
+    same = sides[0] == sides[1]
+    for column, value in (sides, sides[::-1]):
+        if np.ndim(column) == 1 and isinstance(value, str | Real) and _kind(column) in ("f", "i", "b", "O"):
+            if _kind(column) != "O" and not isinstance(value, str):
+                break
+            codes, levels = pd.factorize(column)
+            alike = [as_text(level) == as_text(value) for level in levels.tolist()]
+            same = same | np.array([*alike, False])[codes]
+    return same
+
+
 OPERATIONS: dict[str, object] = {
+    "_qm_compared": _compared,
+    "_qm_equal": _equal,
+    "_qm_unequal": lambda left, right: np.logical_not(_equal(left, right)),
     "_qm_number": _number,
     "_qm_days": _days,
     "_qm_power": _power,
@@ -93,6 +123,14 @@ class ROperators(PythonOperators):
 
     def __init__(self, theirs: Mapping[str, object]) -> None:
         self._theirs = theirs
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        super().visit_Compare(node)
+        if len(node.ops) > 1 or ast.dump(node.left) == ast.dump(node.comparators[0]):  # x != x asks for NaN.
+            return node
+        left, right = (_call("_qm_compared", side) for side in (node.left, *node.comparators))
+        name = _EQUALITY.get(type(node.ops[0]))
+        return _call(name, left, right) if name else ast.Compare(left, node.ops, [right])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if type(node.op) in _LOGICAL:

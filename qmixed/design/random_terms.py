@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from qmixed.design.bars import BarTerm
 from qmixed.design.builder import Draft
+from qmixed.design.categorical import as_text
 from qmixed.design.columns import listing
 from qmixed.design.frame import Design
+from qmixed.design.tokens import quote
+from qmixed.design.variables import Variable
 from qmixed.exceptions import InputError
-from qmixed.records import IntArray, saveable
+from qmixed.records import FloatArray, IntArray, Note, saveable
 from qmixed.solvers.normal.terms import is_nested
 
 
@@ -50,8 +54,10 @@ def draft_with_bars(
     draft = build({key: bar.terms for key, bar in keyed.items()}, list(spelt.values()))
     design = draft.design
     written_out = [part for key, bar in keyed.items() for part in _written_out(bar, key, design)]
+    notes = [note for key, bar in keyed.items() for note in _still_correlated(bar, key, design)]
     if written_out != bars:
-        return draft_with_bars(build, written_out)
+        draft, found = draft_with_bars(build, written_out)
+        return _noted(draft, notes), found
 
     codes = [draft.factor_codes[factor.name] for factor in design.factors]
     found = []
@@ -68,7 +74,47 @@ def draft_with_bars(
         )
     for terms in found:
         _check(terms, design, codes[terms.factor])
-    return draft, sorted(found, key=lambda terms: -len(design.factors[terms.factor].labels))
+    return _noted(draft, notes), sorted(found, key=lambda terms: -len(design.factors[terms.factor].labels))
+
+
+def _noted(draft: Draft, notes: list[Note]) -> Draft:
+    return replace(draft, design=replace(draft.design, notes=(*draft.design.notes, *notes)))
+
+
+def _still_correlated(bar: BarTerm, key: str, design: Design) -> list[Note]:
+    """Point out that two bars separate terms and not their columns, and write a term for each column."""
+    linear, variables = design.linear[key], design.variables
+    has_factor = any(variables[code].levels is not None for code in linear.codes)
+    if bar.correlated or not (has_factor or len(linear.names) > len(linear.terms)):
+        return []
+    columns = [
+        ":".join(parts)
+        for run in linear.products
+        for parts in product(*(_columns(variables[code], contrast) for code, contrast in run))
+    ]
+    apart = replace(bar, terms=" + ".join(["1" if "" in columns else "0", *filter(None, columns)]))
+    what = "levels of a factor" if has_factor else "columns of one term"
+    redundant = ", and the intercept repeats them" * (has_factor and "" in columns)
+    message = (
+        f"In {bar} the {what} stay correlated{redundant}, as in lme4: two bars only separate terms. For "
+        f"independent effects write {apart}."
+    )
+    return [Note(message, "DataWarning")]
+
+
+def _columns(variable: Variable, contrast: FloatArray | None) -> list[str]:
+    """Write each column of a variable as a numeric term."""
+    label = variable.label
+    if variable.code in variable.sources and label == variable.sources[variable.code]:
+        label = quote(label)
+    if variable.levels is not None and contrast is not None:
+        levels = variable.levels.tolist()
+        treatment = np.isin(contrast, (0, 1)).all()
+        marked = contrast.argmax(axis=0) if treatment else range(len(levels))[-contrast.shape[1] :]
+        return [f"dummy({label}, {as_text(levels[place])!r})" for place in marked]
+    if variable.probe.ndim == 1:
+        return [label]
+    return [f"np.asarray({label})[:, {place}]" for place in range(variable.probe.shape[1])]
 
 
 def _written_out(bar: BarTerm, key: str, design: Design) -> list[BarTerm]:

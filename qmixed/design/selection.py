@@ -71,7 +71,7 @@ def usable_rows(
     blank_is_missing: bool,
 ) -> tuple[BoolArray | None, int, list[Note]]:
     """Return the mask of rows to fit (None for all), how many had missing values, and notes."""
-    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("missing", missing, ("drop", "na.omit", "raise"))
     keep, counts = chosen, []
     for name, column in columns.items():
         blank = col.is_blank(column) & chosen if blank_is_missing else False

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qmixed.control import check_count
+from qmixed.design.arithmetic import combine, sequence
 from qmixed.design.namespace import caller_variables
 from qmixed.design.operators import OPERATIONS, PythonOperators
 from qmixed.design.splines import SMALLEST_K
@@ -111,7 +112,7 @@ def _value(text: str, written: str) -> Any:
     try:
         code = "".join("**" if token.text == "^" else token.text for token in tokenize(text))
         code = ast.unparse(PythonOperators().visit(ast.parse(code)))
-        return eval(code, {"np": np, **caller_variables(), **OPERATIONS, "c": lambda *values: list(values)})
+        return eval(code, {"np": np, "seq": sequence, **caller_variables(), **OPERATIONS, "c": combine})
     except Exception as error:
         raise InputError(f"In {written}, {text!r} cannot be evaluated: {error}. Text needs quotes.") from None
 

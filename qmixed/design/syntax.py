@@ -12,25 +12,22 @@ from collections.abc import Hashable, Iterable, Mapping, Sized
 import numpy as np
 import pandas as pd
 
+from qmixed.design.arithmetic import SUMMARIES
 from qmixed.design.columns import Column, Table, is_vector
 from qmixed.design.functions import FUNCTIONS, RESERVED
-from qmixed.design.tokens import Token, tokenize, unquote
+from qmixed.design.tokens import Token, refuse_r_operator, tokenize, unquote
 from qmixed.exceptions import InputError, suggestion
 from qmixed.records import Note
 
 _PLACEHOLDER = re.compile(r"_qm\d+_")
-_ALIASES = {"as.factor": "factor", "as.numeric": "as_numeric"}
-_R_OPERATORS = {
-    "!": "~(x > 1)",
-    "&&": "(a > 1) & (b > 1)",
-    "||": "(a > 1) | (b > 1)",
-    "%in%": "x.isin([1, 2])",
-}
+_ALIASES = {"as.factor": "factor", "as.numeric": "as_numeric", "as.ordered": "ordered"}
 # Uncalled, these are far more likely a misspelled column.
-_ONLY_CALLED = ("mean", "median", "quantile", "ns")
+_ONLY_CALLED = (*SUMMARIES, "ns", "cut", "dummy", "ordered", "seq", "sign")
 _INSTEAD = {
     "offset": ' An offset stands among the fixed terms as one of its own, as in "y ~ x + offset(t)".',
     "s": " Smooth terms belong to aqmm; for a spline of fixed size use ns() or bs().",
+    **dict.fromkeys(("ti", "t2"), " For a surface write ns(a, 3) * ns(b, 3)."),
+    "is.na": " Rows with a missing value are dropped first; make a column with data.x.isna().",
 }
 
 
@@ -53,6 +50,7 @@ class Translator:
         self.placeholders: dict[str, Hashable] = {}
         self.captured: dict[str, object] = {}
         self.notes: list[Note] = []
+        self.only_in_dot: set[Hashable] = set()
 
     def label(self, code: str) -> str:
         """Put the user's names back into rewritten code."""
@@ -75,8 +73,10 @@ class Translator:
         pieces: list[str] = []
         brackets: list[bool] = []  # True for a call or an index, whose inside is Python.
         bound = set(re.findall(r"\b(?:for|lambda)\s+(\w+)", text))
-        last = ""
+        last, taken = "", set[Hashable]()
         tokens, consumed = tokenize(text), 0
+        if any(token.text == "$" for token in tokens):  # Before the table on its left is read as a matrix.
+            refuse_r_operator("$", text)
         for position, current in enumerate(tokens):
             if current.start < consumed:
                 continue
@@ -106,12 +106,14 @@ class Translator:
                 )
             elif token == "%in%" and not in_python:
                 token = ":"
-            elif token in _R_OPERATORS:
-                raise InputError(f"In {text!r}, R's {token} is written as in {_R_OPERATORS[token]}.")
             elif token == "." and not in_python and not follows_value:
-                taken = set(not_in_dot or ())
-                others = [self.placeholder(name) for name in self._table.names if name not in taken]
+                taken.update(not_in_dot or ())
+                names = [name for name in self._table.names if name not in taken]
+                self.only_in_dot |= set(names) - {unquote(other.text) for other in tokens}
+                others = [self.placeholder(name) for name in names]
                 token = f"({' + '.join(others) or '1'})"
+            else:
+                refuse_r_operator(token, text)
             pieces.append(" " if token.isspace() else token)
             last = last if token.isspace() else token
         return "".join(pieces).strip()
@@ -152,10 +154,12 @@ class Translator:
 
     def _ours_instead(self, name: str, called: bool) -> bool:
         """Tell whether the caller's object of this name cannot be what a call means."""
-        if not called or name not in FUNCTIONS:
+        if not called or (name not in FUNCTIONS and name not in _INSTEAD) or name not in self._visible:
             return False
         theirs = self._visible[name]
-        return name in RESERVED or not callable(theirs) or getattr(theirs, "__module__", None) == "math"
+        if name in RESERVED or not callable(theirs):
+            return True
+        return (name == "log" and theirs is np.log) or getattr(theirs, "__module__", None) == "math"
 
     def _from_caller(self, name: str, item: str) -> str:
         written = name + item

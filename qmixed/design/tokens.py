@@ -9,13 +9,22 @@ from typing import NamedTuple
 from qmixed.exceptions import InputError
 
 _STRING = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-_R_PACKAGE = r"(?:(?:base|stats|splines|mgcv|nlme)::(?=[\w.]+\s*\())?"
+_R_PACKAGE = r"(?:(?:base|stats|splines|mgcv|nlme|lme4)::(?=[\w.]+\s*\())?"
 _TOKEN = re.compile(
     rf"(?P<quoted>Q\(\s*{_STRING}\s*\)|`[^`]*`)|(?P<string>{_STRING})"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-    rf"|{_R_PACKAGE}(?P<name>[^\W\d][\w.\u0300-\u036f]*)|(?P<space>\s+)|(?P<operator>\*\*|\|\||&&|!=|%in%|.)",
+    rf"|{_R_PACKAGE}(?P<name>[^\W\d][\w.\u0300-\u036f]*)|(?P<space>\s+)|(?P<operator>\*\*|\|\||&&|!=|%in%|%/?%|.)",
     re.DOTALL,
 )
+_R_OPERATORS = {
+    "!": "~(x > 1)",
+    "&&": "(a > 1) & (b > 1)",
+    "||": "(a > 1) | (b > 1)",
+    "%in%": "x.isin([1, 2])",
+    "%%": "(x % 2)",
+    "%/%": "(x // 2)",
+    "$": "data.x",
+}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -60,6 +69,12 @@ def tokenize(text: str) -> tuple[Token, ...]:
     if expected:
         raise InputError(f"{text!r} cannot be read: a bracket is never closed.")
     return tuple(tokens)
+
+
+def refuse_r_operator(operator: str, text: str) -> None:
+    """If Python lacks this operator of R's, say how it is written."""
+    if operator in _R_OPERATORS:
+        raise InputError(f"In {text!r}, R's {operator} is written as in {_R_OPERATORS[operator]}.")
 
 
 def cut_at(text: str, *operators: str) -> list[tuple[str, str]]:

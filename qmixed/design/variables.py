@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Hashable, Mapping, Sized
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from typing import TypeAlias
@@ -13,10 +14,14 @@ import patsy
 
 from qmixed.design import columns as col
 from qmixed.design import doubts
+from qmixed.design.arithmetic import SUMMARIES
+from qmixed.design.categorical import COLUMN_LEVELS, Factor, doubt_contrast, in_order
 from qmixed.design.dates import as_dates, to_calendar_steps
-from qmixed.design.functions import FUNCTIONS, Factor
+from qmixed.design.functions import FIRST_MEANINGS, FUNCTIONS
+from qmixed.design.misreadings import check_expression
 from qmixed.design.namespace import Namespace
 from qmixed.design.operators import PythonOperators, ROperators
+from qmixed.design.remarks import gathering, remark
 from qmixed.exceptions import DataWarning, InputError, suggestion, warn
 from qmixed.records import FloatArray, IntArray, Note, saveable
 
@@ -80,23 +85,35 @@ class Variable:
         self.r_operators = True
         self._compiled: tuple[patsy.EvalFactor, dict[str, object]] | None = None
         self._checked: _Checked | None = None
+        self._functions = FUNCTIONS
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _compiled=None, _checked=None)
+        vars(self).update(state, _compiled=None, _checked=None, _functions=FUNCTIONS)
 
     def fit(
         self, frame: Frame, namespace: Namespace, numeric: str | None = None
     ) -> tuple[Evaluated, object, list[Note]]:
-        """Return the values, the contrast that ``C()`` asked for, and doubts about the levels.
+        """Return the values, the contrast of a factor or the levels of indicators, and doubts.
 
         `numeric` names the role of an expression that may not be categorical, such as "response".
         """
-        raw = self._evaluate(frame, namespace, learn=True)
+        with gathering() as remarks:
+            values, coding, notes = self._fit(frame, namespace, numeric)
+        return values, coding, [*notes, *(Note(f"{self.label} {text}", "DataWarning") for text in remarks)]
+
+    def _learn(self, fitted: Frame, namespace: Namespace) -> tuple[object, col.Column]:
+        """Evaluate afresh; return what the expression gives, and that as a column of the fitted rows."""
+        raw = self._evaluate(fitted, namespace, learn=True)
+        return raw, self._as_column(raw, fitted)
+
+    def _fit(
+        self, frame: Frame, namespace: Namespace, numeric: str | None
+    ) -> tuple[Evaluated, object, list[Note]]:
+        raw, column = self._learn(frame, namespace)
         declared = raw if isinstance(raw, Factor) else None
-        column = self._as_column(raw, frame)
         if numeric == "time" and (dates := as_dates(column)) is not None:
             column = pd.Series(to_calendar_steps(dates))
         if numeric and (declared or column.dtype.kind not in "fiub"):
@@ -112,7 +129,10 @@ class Variable:
             notes += doubts.label_notes(self.levels, f"Levels of {self.label!r}")
         self.probe = _probe(values)
         self.checksum = None if self.code in self.sources else _checksum(values)
-        return values, declared.contrast if declared else None, notes
+        if declared and self.levels is not None:
+            doubt_contrast(declared.contrast, self.levels.tolist())
+            return values, declared.contrast, notes
+        return values, raw.attrs.get(COLUMN_LEVELS) if isinstance(raw, pd.DataFrame) else None, notes
 
     def transform(self, frame: Frame, fitted: Frame, namespace: Namespace) -> Evaluated:
         """Return the values on new rows; `fitted` holds the rows of the fit."""
@@ -126,10 +146,18 @@ class Variable:
                     "something else than in the fit. Use center(), scale() or a precomputed column.",
                     DataWarning,
                 )
-        return self._values(frame, namespace)
+        with gathering() as remarks:
+            values = self._values(frame, namespace)
+        for text in (text for text, on_new_rows in remarks.items() if on_new_rows):
+            warn(f"{self.label} {text}", DataWarning)
+        return values
 
-    def _values(self, frame: Frame, namespace: Namespace, learn: bool = False) -> Evaluated:
-        return self._convert(self._as_column(self._evaluate(frame, namespace, learn), frame))
+    def _values(self, frame: Frame, namespace: Namespace) -> Evaluated:
+        raw = self._evaluate(frame, namespace)
+        column = self._as_column(raw, frame)
+        if isinstance(raw, Factor) and raw.gaps and col.is_missing(column).any():
+            remark(f"{raw.gaps} Those rows give NaN.", on_new_rows=True)
+        return self._convert(column)
 
     def _agrees(self, rows: IntArray, expected: FloatArray, fitted: Frame, namespace: Namespace) -> bool:
         """Tell whether these fitted rows, evaluated without the others, give what is expected."""
@@ -144,8 +172,8 @@ class Variable:
             return True
         return checked.rowwise and self._agrees(checked.rows, checked.values, fitted, namespace)
 
-    def _check_meaning(self, fitted: Frame, namespace: Namespace) -> _Checked:
-        whole = _numbers(self._values(fitted, namespace, learn=True))
+    def _relearn(self, fitted: Frame, namespace: Namespace) -> FloatArray:
+        whole = _numbers(self._convert(self._learn(fitted, namespace)[1]))
         size = np.abs(self.probe).max()
         if not _same(_probe(whole), self.probe, size) or (
             self.checksum is not None and not _same(_checksum(whole), self.checksum, size)
@@ -154,6 +182,27 @@ class Variable:
                 f"{self.label} no longer gives the values that it gave in the fit: a function or variable "
                 "that it uses has changed. Restore it, or fit again."
             )
+        return whole
+
+    def _relearn_as_saved(self, fitted: Frame, namespace: Namespace) -> FloatArray:
+        """Find the meaning that gives the fitted values; a file does not say which it was made with."""
+        self._functions = FUNCTIONS
+        try:
+            return self._relearn(fitted, namespace)
+        except InputError:
+            self._functions = FUNCTIONS | FIRST_MEANINGS
+            with suppress(InputError):
+                whole = self._relearn(fitted, namespace)
+                warn(
+                    f"The release that made this fit read {self.label} otherwise than R does, and its "
+                    "predictions keep that reading. Fit again to get R's.",
+                    DataWarning,
+                )
+                return whole
+            raise
+
+    def _check_meaning(self, fitted: Frame, namespace: Namespace) -> _Checked:
+        whole = self._relearn_as_saved(fitted, namespace)
         # Any run of balanced rows has the mean of them all, but a row alone, at an extreme, does not. It is
         # taken twice, since the caller's function may not expect a single one.
         inputs = (np.asarray(fitted[name]) for name in self.sources.values())
@@ -188,11 +237,13 @@ class Variable:
     def _memorize(
         self, inputs: dict[str, col.Column], theirs: dict[str, object]
     ) -> tuple[patsy.EvalFactor, dict[str, object]]:
+        if not self.probe.size:  # Only at the fit, so that saved fits keep predicting.
+            check_expression(self.code, self.sources, FUNCTIONS | theirs)
         operators = ROperators(theirs) if self.r_operators else PythonOperators()
         expression = patsy.EvalFactor(ast.unparse(operators.visit(ast.parse(self.code))))
         state: dict[str, object] = {}
         for stage in range(
-            expression.memorize_passes_needed(state, patsy.EvalEnvironment([theirs, FUNCTIONS]))
+            expression.memorize_passes_needed(state, patsy.EvalEnvironment([theirs, self._functions]))
         ):
             expression.memorize_chunk(state, stage, inputs)
             expression.memorize_finish(state, stage)
@@ -221,7 +272,13 @@ class Variable:
             and isinstance(values, Sized)
             and len(values) == len(frame[next(iter(self.sources.values()))])
         ):
-            raise InputError(f"{self.label!r} is neither a column of the data nor has one value per row.")
+            advice = (
+                " It sums up a whole column: use it within one, as in I(x / max(x)). For the extreme of "
+                "each row, use pmax or pmin."
+            ) * (self.code.removeprefix("I(").partition("(")[0] in SUMMARIES)
+            raise InputError(
+                f"{self.label!r} is neither a column of the data nor has one value per row.{advice}"
+            )
         column = col.as_column(values, self.label)
         return column if col.is_missing(column).any() else col.simplify(column)
 
@@ -239,11 +296,15 @@ class Variable:
 
     def _learn_levels(self, column: pd.Series, declared: Factor | None) -> pd.Categorical:
         if isinstance(column, np.ndarray) or col.is_missing(column).any():
+            if declared and declared.gaps:
+                raise InputError(f"{self.label} {declared.gaps} To drop those rows as R does, use subset=.")
             raise InputError(
                 f"{self.label} must give one level a row, but gives missing values or several columns."
             )
         codes, levels = col.encode_levels(column)
-        wanted = list(levels if declared is None or declared.levels is None else declared.levels)
+        wanted = levels.tolist()
+        if declared and declared.levels is not None:
+            wanted = in_order(declared.levels, wanted)
         if declared and declared.first is not None:
             if declared.first not in levels:
                 raise InputError(f"{self.label}: {declared.first!r} is not one of {col.listing(levels)}.")
@@ -294,6 +355,11 @@ class Variable:
             )
         recoded = np.array([*(position[level] for level in found), -1])[codes]
         return pd.Categorical.from_codes(recoded, self.levels, validate=False)
+
+
+def same_values(first: Evaluated, second: Evaluated) -> bool:
+    """Tell whether two evaluations give the same columns of a design, whatever their levels are called."""
+    return _same(_numbers(first), _numbers(second), np.abs(_numbers(first)).max())
 
 
 def _numbers(values: Evaluated) -> FloatArray:
