@@ -141,6 +141,7 @@ def test_what_cannot_be_read_as_in_r_is_refused_with_advice_that_works(terms, ad
         ("C(k, Treatment(1))", "takes the level 3", "C(k, Treatment(3))"),
         ("te(x, t)", "ns(a, 3) * ns(b, 3)", "ns(x, 3) * ns(t, 3) + x:t"),
         ("te(cr(x, df=3), t)", "straight line", "te(cr(x, df=3), cr(t, df=3))"),
+        ("t + x > 2", "a + I(b > 2) or I(a + b > 2)", "t + I(x > 2) + I(t + x > 2)"),
         ("x:t + x:f", "Add the term x", "x + x:t + x:f"),
         ("bs(x, 4, Boundary.knots=c(1, 2))", "Widen them", "bs(x, 4, Boundary.knots=c(0, 4))"),
     ],
@@ -254,6 +255,13 @@ def test_a_subset_gets_a_remark_and_terms_that_learn_nothing_get_none():
     assert "na.omit" not in said(terms, GAPS)
     variables = draft(terms, GAPS, missing="na.omit").design.variables.values()
     assert not any(hasattr(variable, "learning") for variable in variables)
+
+
+def test_a_negated_query_says_that_it_keeps_missing_values():
+    data = DATA.assign(a=DATA.k.where(DATA.visit > 1))
+    assert "keeps 24 rows in which 'a' is missing" in said("x", data, subset="a != 2")
+    assert len(matrix("x", data, subset="a != 2 and a.notna()")) == 72
+    assert not said("x", data, subset="a != 2 and a.notna()") + said("x", data, subset="a > 2")
 
 
 def test_each_term_learns_from_the_values_of_its_own_column():

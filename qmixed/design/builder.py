@@ -20,7 +20,7 @@ from qmixed.design.frame import Design, Values
 from qmixed.design.linear import Terms, margin_notes, parse_terms, plan_columns
 from qmixed.design.namespace import Namespace, caller_variables
 from qmixed.design.one_factor import SeveralFactors, bars_of_group, join_bars
-from qmixed.design.selection import subset_mask, usable_rows
+from qmixed.design.selection import negation_notes, subset_mask, usable_rows
 from qmixed.design.syntax import Translator
 from qmixed.design.tokens import split_offsets, unquote
 from qmixed.design.variables import Frame, Variable
@@ -207,6 +207,7 @@ def build_design(
         role_columns | translator.columns, chosen, weight_column, missing, not names_blank
     )
     notes += [*translator.notes, *dict.fromkeys(table.notes), *derived_notes(per_row, translator.only_in_dot)]
+    notes += negation_notes(subset, table, keep)
     frame = {name: col.simplify(col.take(column, keep)) for name, column in translator.columns.items()}
     index = table.row_labels(keep)
 

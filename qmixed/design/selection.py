@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qmixed.design import columns as col
-from qmixed.design.tokens import tokenize
+from qmixed.design.tokens import tokenize, unquote
 from qmixed.exceptions import InputError, check_choice, suggestion
 from qmixed.records import BoolArray, Note
 
@@ -61,6 +61,27 @@ def subset_mask(subset: object, table: col.Table, visible: Mapping[str, object])
             f"{col.listing(column[~column.isin(labels)])}."
         )
     return labels.isin(column)
+
+
+def negation_notes(subset: object, table: col.Table, keep: BoolArray | None) -> list[Note]:
+    """Point out fitted rows that pass a query such as ``a != 1`` only because `a` is missing."""
+    if not isinstance(subset, str) or table.has(subset):
+        return []
+    words = dict.fromkeys(
+        unquote(token.text) if token.kind == "quoted" else token.text for token in tokenize(subset)
+    )
+    if not words.keys() & {"!=", "~", "not"} or words.keys() & {"|", "or"}:
+        return []
+    gaps = {name: col.is_missing(col.take(table.read(name), keep)).sum() for name in words if table.has(name)}
+    return [
+        Note(
+            f"subset keeps {count} rows in which {name!r} is missing, which R would leave out. To do so, "
+            'write it as in "a != 1 and a.notna()".',
+            "DataWarning",
+        )
+        for name, count in gaps.items()
+        if count
+    ]
 
 
 def usable_rows(

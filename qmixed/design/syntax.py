@@ -39,6 +39,11 @@ def _item(following: tuple[Token, ...]) -> str:
     return "".join(token.text for token in following if token.stop <= solid[2].stop)
 
 
+def _beside_other_terms(tokens: tuple[Token, ...], position: int) -> bool:
+    """Tell whether the operator at `position` stands outside brackets, as a plus does."""
+    return tokens[position].depth == 0 and any(token.text == "+" and token.depth == 0 for token in tokens)
+
+
 class Translator:
     """Rewrites a model's formulas, and collects the columns and the caller's objects that they name."""
 
@@ -104,6 +109,12 @@ class Translator:
                     f"Random effects cannot be written inside {text!r}. Name them in random=, and their "
                     "grouping factor in group=."
                 )
+            elif token[0] in "<>" and not in_python and _beside_other_terms(tokens, position):
+                message = (
+                    f"In {text!r} the comparison is one term among others, while R would compare their whole "
+                    "sum. Put it in I(), as in a + I(b > 2) or I(a + b > 2)."
+                )
+                self.notes.append(Note(message, "DataWarning"))
             elif token == "%in%" and not in_python:
                 token = ":"
             elif token == "." and not in_python and not follows_value:
