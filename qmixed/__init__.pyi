@@ -20,6 +20,7 @@ from .exceptions import InputError as InputError
 from .exceptions import QMixedWarning as QMixedWarning
 from .exceptions import TiesWarning as TiesWarning
 from .exceptions import UnavailableError as UnavailableError
+from .exceptions import UsageWarning as UsageWarning
 from .models.aqmm import AQMM as AQMM
 from .models.glqmm import GLQMM as GLQMM
 from .models.lqm import LQM as LQM

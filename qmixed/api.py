@@ -71,10 +71,11 @@ def qmer(
         The quantiles, strictly between 0 and 1.
     spread : str, optional
         The terms whose coefficients may change across quantiles, as in ``"~time"``; by default all.
-        ``"~1"`` gives parallel curves.
+        A variable stands for its terms, as time does for ``ns(time, df=3)``. ``"~1"`` gives parallel curves.
     transform : {"log", "boxcox"} or float, optional
         Fit the logarithm of the response, or its Box-Cox transform with the power estimated or given. The
         coefficients are on that scale; predictions, residuals and the likelihood are on the response's own.
+        A positive power takes zeros too.
     censored : str or array, optional
         For each row "left", "none" or "right", or -1, 0 or 1. A censored row's response is its limit.
     weights : str or array, optional

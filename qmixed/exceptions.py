@@ -55,6 +55,10 @@ class InferenceWarning(QMixedWarning):
     """Standard errors need care: replicates failed, or there are few groups."""
 
 
+class UsageWarning(QMixedWarning):
+    """A call works as it always has, but may not mean what it seems to; the message names a clearer one."""
+
+
 def warn(message: str, category: type[QMixedWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     frame: FrameType | None = sys._getframe()

@@ -7,6 +7,7 @@ an earlier release can run it too.
 
 import json
 import sys
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -47,6 +48,7 @@ SAMPLES = {
     "qmer-crossed": Sample("qmer", {"formula": "y ~ x + (1 | g) + (1 | visit)", "weights": None}),
     "qmer-nested": Sample("qmer", {"formula": "y ~ x + (1 | g/f)"}),
     "qmer-ungrouped-boxcox": Sample("qmer", {"formula": "y ~ x + f", "transform": "boxcox", "spread": "~x"}),
+    "qmer-unshifted": Sample("qmer", {"formula": "I(y * 1e7) ~ x + (1 | g)", "transform": -2}),
     "qmer-censored": Sample("qmer", {"censored": -1 * (np.arange(100) % 9 == 0), "transform": "log"}),
 }
 
@@ -63,7 +65,9 @@ def numbers(process, new_rows):
     }
     if hasattr(process, "predict_distribution"):
         estimates["next"] = process.predict_distribution(new_rows).ppf([0.05, 0.95])
-    errors = {"bse": process.bse, "intervals": process.predict_interval(new_rows, level=1)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "In this table std_error")
+        errors = {"bse": process.bse, "intervals": process.predict_interval(new_rows, level=1)}
     if process.cov_type != "conditional":
         errors["difference"] = process.difference(*process.taus)[["std_error", "p_value"]]
     return {name: np.asarray(values, float) for name, values in (estimates | errors).items()}

@@ -80,9 +80,7 @@ def test_effects_multiply(epil):
         found.predict(data.drop(columns=["y", "period"]), level=1), population * subject
     )
     stranger = data.head(1).assign(subject="new")
-    assert found.predict(stranger, level=1, new_groups="population").iloc[0] == pytest.approx(
-        population.iloc[0]
-    )
+    assert found.predict(stranger, level=1, new_groups="typical").iloc[0] == pytest.approx(population.iloc[0])
 
 
 def test_there_is_no_likelihood(epil):

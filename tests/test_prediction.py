@@ -59,7 +59,7 @@ def test_unseen_groups(case):
     with pytest.raises(qm.InputError, match="'new'"):
         res.predict(data, level=1)
     known = res.fittedvalues
-    assert_allclose(res.predict(data, 1, "population"), [known[0], res.predict()[1], known[2]])
+    assert_allclose(res.predict(data, 1, "typical"), [known[0], res.predict()[1], known[2]])
     assert_allclose(res.predict(data, 1, "nan"), [known[0], np.nan, known[2]])
 
 

@@ -344,3 +344,39 @@ def test_an_exposure_of_few_groups_has_few_degrees_of_freedom():
     welch = stats.ttest_ind(stats.zscore(means[:8]), stats.zscore(means[8:]), equal_var=False)
     half_width = np.diff(fit.conf_int().iloc[1])[0] / 2
     assert half_width / fit.bse.iloc[1] == pytest.approx(stats.t.ppf(0.975, welch.df), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("terms", "short", "long"),
+    [
+        ("ns(x, df=3) + z", "x", "ns(x, df=3)"),
+        ("log(x) + I(x^2) + z", "x", "log(x) + I(x^2)"),
+        ("factor(z) * sqrt(x)", "z + x:z", "factor(z) + factor(z):sqrt(x)"),
+        ("x + x:factor(z)", "z", "x:factor(z)"),
+    ],
+)
+def test_a_variable_in_spread_stands_for_its_terms(terms, short, long):
+    data, formula = simulate("spread", 30, 4), f"y ~ {terms} + (1 | g)"
+    by_name, by_term = (
+        qm.QMER.from_formula(formula, data, spread=f"~{own}")._structure.spread for own in (short, long)
+    )
+    assert by_name.tolist() == by_term.tolist()
+    assert 1 < by_name.sum() < len(by_name)
+
+
+@pytest.mark.parametrize(
+    ("spread", "remedy"),
+    [("~ns(x, df=2)", "~x"), ("~x + (1 | g)", "~x"), ("~(1 | g)", "~1"), ("~x | g", "~1"), ("~log(x)", "~x")],
+)
+def test_a_spread_that_is_refused_names_one_that_is_taken(spread, remedy):
+    data, formula = simulate("spread", 30, 4), "y ~ ns(x, df=3) + (1 | g)"
+    with pytest.raises(qm.InputError, match=f'spread="{remedy}"'):
+        qm.qmer(formula, data, spread=spread)
+    assert qm.qmer(formula, data, spread=remedy).converged
+
+
+def test_a_term_of_spread_can_be_added_to_the_formula():
+    data = simulate("spread", 30, 4)
+    with pytest.raises(qm.InputError, match="Add it to the formula too"):
+        qm.qmer("y ~ x + (1 | g)", data, spread="~z")
+    assert qm.qmer("y ~ x + z + (1 | g)", data, spread="~z").converged

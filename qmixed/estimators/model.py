@@ -8,6 +8,7 @@ import pandas as pd
 
 from qmixed.design.frame import Design, NewRows, Values
 from qmixed.records import Estimate, FloatArray, IntArray, Rows, Sample
+from qmixed.transform import PowerTransform
 
 #: Labelled lines for the head of a summary.
 Facts = list[tuple[str, str]]
@@ -41,10 +42,19 @@ class RandomTerm:
 
 
 class Levels(NamedTuple):
-    """A factor on new rows: their `labels`, and their `codes`, -1 for a level that the fit has not seen."""
+    """A factor on new rows: their `labels`, and their `codes`, -1 for a level that the fit has not seen.
+
+    `outer` holds the labels of the factors in which the fit found this one nested.
+    """
 
     labels: pd.Series
     codes: IntArray
+    outer: tuple[pd.Series, ...] = ()
+
+    @property
+    def identities(self) -> pd.Series:
+        """What tells the levels apart: each row's label, with those of its outer factors."""
+        return pd.Series(list(zip(*self.outer, self.labels, strict=True))) if self.outer else self.labels
 
 
 class Model(Protocol):
@@ -85,4 +95,5 @@ class Model(Protocol):
     ) -> tuple[NewRows, list[Levels]]: ...
     def _rows(self, values: Values) -> Rows: ...
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray: ...
+    def _link(self, estimate: Estimate) -> PowerTransform: ...
     def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray: ...

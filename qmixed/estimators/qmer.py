@@ -32,10 +32,11 @@ from qmixed.records import (
 )
 from qmixed.solvers.mixture.boxcox import fit_boxcox
 from qmixed.solvers.mixture.control import QMERControl
-from qmixed.solvers.mixture.data import Data, Structure, transformed
+from qmixed.solvers.mixture.data import Data, Structure
 from qmixed.solvers.mixture.fit import MixtureFit, fit_mixture
 from qmixed.solvers.mixture.solution import Solution
 from qmixed.solvers.normal.terms import is_nested
+from qmixed.transform import PowerTransform
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class MixtureRefitter:
 
     taus: Sequence[float]
     structure: Structure
-    power: float | None
+    transform: PowerTransform
     control: QMERControl
     compiled: bool = False
 
@@ -56,7 +57,7 @@ class MixtureRefitter:
         return [found] * len(self.taus) if isinstance(found, str) else found
 
     def _fit(self, data: Data) -> list[Estimate]:
-        solution = Solution(data, fit_mixture(data, self.power, self.control))
+        solution = Solution(data, fit_mixture(data, self.transform, self.control))
         return [solution.estimate(tau) for tau in self.taus]
 
 
@@ -71,7 +72,7 @@ def _parametric_replicates(
         for side in np.unique(data.sides[data.sides != 0]):
             # A row that was observed has no limit on record, so it borrows one.
             limits = np.where(data.sides == side, data.y, rng.choice(data.y[data.sides == side], len(y)))
-            limits = transformed(limits, fit.units.power)
+            limits = fit.units.transform.apply(limits)
             beyond = side * (y - limits) > 0
             y[beyond], sides[beyond] = limits[beyond], side
         outcomes.append(list(map(slim, refitter.outcomes(replace(data, y=y, sides=sides)))))
@@ -100,13 +101,18 @@ class QMEREstimator(Estimator):
     ) -> QMEREstimator:
         """Fit the mixture model; a `power` that is text is estimated."""
         data = Data.of(model.sample, structure)
-        fit = (
-            fit_boxcox(data, control) if isinstance(power, str) else fit_mixture(data, power, control, start)
-        )
+        if isinstance(power, str):
+            fit = fit_boxcox(data, control)
+        else:
+            fit = fit_mixture(data, PowerTransform.suited_to(data.y, power), control, start)
         return cls(model, structure, control, fit, isinstance(power, str))
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def transform(self) -> PowerTransform:
+        return self.mixture.units.transform
 
     @cached_property
     def solution(self) -> Solution:
@@ -129,17 +135,19 @@ class QMEREstimator(Estimator):
 
     def describe(self) -> Facts:
         power, facts = (
-            self.mixture.units.power,
+            self.transform.power,
             [("Method", "one fit for all quantiles, with errors of any shape")],
         )
         if power is not None:
             name = "log" if power == 0 and not self.power_estimated else f"Box-Cox, power {power:g}"
-            facts.append(
-                (
-                    "Transform",
-                    f"{name}{' (estimated)' * self.power_estimated}; the coefficients are on that scale",
+            scale = "that scale"
+            if not self.transform.shifted:
+                scale = (
+                    f"the scale {self.transform.spell(self.model.design.response_name)}, since in these "
+                    "units subtracting 1 would lose their digits"
                 )
-            )
+            name += " (estimated)" * self.power_estimated
+            facts.append(("Transform", f"{name}; the coefficients are on {scale}"))
         return facts
 
     @property
@@ -148,7 +156,7 @@ class QMEREstimator(Estimator):
 
     @property
     def error_distribution(self) -> str:
-        power = self.mixture.units.power
+        power = self.transform.power
         return "a mixture of normals" + ("" if power is None else f" after the transform of power {power:g}")
 
     # Checks
@@ -171,11 +179,13 @@ class QMEREstimator(Estimator):
         # A censored row may lie on either side of a quantile beyond its limit, as does a row on the fit.
         y = rows.sample.y
         reach = y.min() if sides.min() < 0 else -np.inf, y.max() if sides.max() > 0 else np.inf
-        return replace(rows, fitted=np.where(sides * rows.residuals < 0, y, rows.fitted.clip(*reach)))
+        return replace(
+            rows, fitted=np.where(sides * np.sign(rows.residuals) < 0, y, rows.fitted.clip(*reach))
+        )
 
     def calibration_remedy(self, estimate: Estimate, sample: Sample) -> str:
         transform = ", or try transform='log' or 'boxcox'" * bool(
-            sample.y.min() > 0 and self.mixture.units.power is None
+            sample.y.min() > 0 and self.transform.power is None
         )
         return f"Look for a missing term with plot_residuals(){transform}."
 
@@ -280,7 +290,7 @@ class QMEREstimator(Estimator):
 
     def refitter(self, estimates: Sequence[Estimate]) -> MixtureRefitter:
         return MixtureRefitter(
-            [estimate.tau for estimate in estimates], self.structure, self.mixture.units.power, self.control
+            [estimate.tau for estimate in estimates], self.structure, self.transform, self.control
         )
 
     def replicates(self, options: BootstrapOptions, estimates: Sequence[Estimate]) -> list[Resampled]:
@@ -288,7 +298,7 @@ class QMEREstimator(Estimator):
             return super().replicates(options, estimates)
         # The responses are drawn on the scale of the transform, so their replicates need none.
         refitter, n_boot, seed = (
-            replace(self.refitter(estimates), power=None),
+            replace(self.refitter(estimates), transform=PowerTransform()),
             int(options.n_boot),
             int(options.seed),
         )

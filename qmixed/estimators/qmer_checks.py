@@ -10,7 +10,7 @@ from qmixed.inference.sandwich import rows_beyond
 from qmixed.records import Estimate, Note
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
 from qmixed.solvers.mixture.control import QMERControl
-from qmixed.solvers.mixture.data import Data, transformed
+from qmixed.solvers.mixture.data import Data
 from qmixed.solvers.mixture.solution import Solution
 
 # The effective number of distinct responses, one over the chance that two rows tie, below which it is too
@@ -29,7 +29,7 @@ def fit_notes(solution: Solution, model: Model, power_estimated: bool) -> list[N
     """Return what concerns every quantile."""
     notes = _few_values_notes(solution, model) or residual_notes(solution, model.param_names, power_estimated)
     fit, n_outliers = solution.fit, solution.mixture.shares[-1] * len(solution.data.y)
-    if power_estimated and abs(fit.units.power or 0) == LARGEST_POWER:
+    if power_estimated and abs(fit.units.transform.power or 0) == LARGEST_POWER:
         message = (
             "The Box-Cox power is at the end of its range, so the data say little of it. Fit without a "
             "transform."
@@ -139,7 +139,7 @@ def _censoring_notes(solution: Solution, estimate: Estimate) -> list[Note]:
     fitted = data.offset + data.X @ estimate.params
     for term, effects in zip(data.terms, solution.effects if data.terms else [], strict=True):
         fitted += np.einsum("na,na->n", term.Z, effects.mean[term.codes])
-    y, notes = transformed(data.y, solution.fit.units.power), []
+    y, notes = solution.fit.units.transform.apply(data.y), []
     for side, where, advice in ((-1, "below", "higher"), (1, "above", "lower")):
         if not (censored := data.sides == side).any():
             continue

@@ -8,7 +8,6 @@ from scipy.special import chdtrc, ndtri, stdtrit
 from qmixed.estimators.spread import mid_ranks
 from qmixed.inference.sandwich import correct_by_leverage
 from qmixed.records import FloatArray, IntArray, Note
-from qmixed.solvers.mixture.data import transformed
 from qmixed.solvers.mixture.forecast import left_out
 from qmixed.solvers.mixture.solution import Solution
 
@@ -26,7 +25,7 @@ def residual_notes(solution: Solution, names: Sequence[str], power_estimated: bo
     data, units = solution.data, solution.fit.units
     rows = np.unique(np.linspace(0, len(data.y) - 1, _CHECKED_ROWS).astype(np.int64))
     predictive, levels = left_out(solution, rows, rough=True)
-    y, sides = transformed(data.y[rows], units.power) / units.unit, data.sides[rows]
+    y, sides = units.transform.apply(data.y[rows]) / units.unit, data.sides[rows]
     below = predictive.map(lambda mixtures, part: mixtures.cdf(y[part]))
     # A censored row gets points across the range of its residual.
     low, high = np.where(sides < 0, 0, below), np.where(sides > 0, 1, below)
@@ -49,7 +48,7 @@ def _curve_note(solution: Solution, name: str) -> Note:
     remedy = f"Add its square, I({name}**2), or replace it by a spline such as bs({name}, df=4)"
     if not name.isidentifier():
         remedy = "Replace its term by a spline, as bs(x, df=4) would replace x, or give a spline more df"
-    if solution.fit.units.power is None and solution.data.y.min() > 0:
+    if solution.fit.units.transform.power is None and solution.data.y.min() > 0:
         remedy += "; if the response grows by a factor, use transform='log'"
     message = (
         f"The response curves with {name!r} in a way that the formula cannot follow. The fit takes that for "
@@ -75,7 +74,7 @@ def _grows_with_level(sizes: FloatArray, levels: FloatArray, groups: IntArray) -
 
 
 def _growth_note(solution: Solution, power_estimated: bool) -> Note:
-    transformed_already = solution.fit.units.power is not None
+    transformed_already = solution.fit.units.transform.power is not None
     remedy = "Try transform='boxcox'." if transformed_already else "Use transform='log' or 'boxcox'."
     if power_estimated:
         remedy = "No power transform removes that; a covariate that explains the groups' level may."

@@ -22,6 +22,7 @@ from qmixed.records import Estimate, FloatArray, Rows, Sample
 from qmixed.results.fit import Results
 from qmixed.results.process import QuantileProcess
 from qmixed.results.state import QuantileFit, merge_notes
+from qmixed.transform import PowerTransform
 
 
 class QuantileModel(ABC):
@@ -195,6 +196,10 @@ class QuantileModel(ABC):
             fixed += rows.offset
         return fixed if effects is None else fixed + np.einsum("na,na->n", rows.Z, effects)
 
+    def _link(self, estimate: Estimate) -> PowerTransform:
+        """Return the transform of the response that gives the scale of `_predict`."""
+        return PowerTransform()
+
     def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
         """Map the scale of `_predict` to that of the response; it must not decrease."""
-        return values
+        return self._link(estimate).invert(values)

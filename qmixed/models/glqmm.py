@@ -171,10 +171,6 @@ class GLQMM(LogLinearModel):
         fixed = super()._predict(estimate, rows, None)
         return fixed if effects is None else fixed + np.log(np.maximum(effects[:, 0], 1e-300))
 
-    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
-        with np.errstate(over="ignore"):
-            return np.exp(values)
-
     def _describe(self) -> Facts:
         levels = "subject and observation" if self.observation_effects else "subject"
         correlation = self.correlation

@@ -12,6 +12,7 @@ from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
 from qmixed.records import Estimate, FloatArray, Rows
 from qmixed.solvers.poisson import fit_poisson, row_offsets
+from qmixed.transform import PowerTransform
 
 
 class LogLinearModel(QuantileModel):
@@ -47,6 +48,9 @@ class LogLinearModel(QuantileModel):
 
     def _predict(self, estimate: Estimate, rows: Rows, effects: FloatArray | None) -> FloatArray:
         return rows.X @ estimate.params + row_offsets(rows)
+
+    def _link(self, estimate: Estimate) -> PowerTransform:
+        return PowerTransform(0.0)
 
     def _describe(self) -> Facts:
         facts = super()._describe()

@@ -18,19 +18,22 @@ from qmixed.design.builder import Draft, build_design
 from qmixed.design.censoring import read_censoring
 from qmixed.design.frame import NewRows, Values
 from qmixed.design.random_terms import FactorTerms, describe_nesting, draft_with_bars, level_matrix, outermost
-from qmixed.design.tokens import split_at, split_formula
+from qmixed.design.tokens import split_formula
 from qmixed.estimators.model import Facts, Levels, RandomTerm
 from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import InputError, check_choice
 from qmixed.models import arguments
 from qmixed.models.base import QuantileModel
-from qmixed.records import BoolArray, Estimate, FloatArray, IntArray, Rows, saveable
+from qmixed.models.nested_levels import within_outer
+from qmixed.models.spread_terms import read_spread, spread_columns
+from qmixed.records import Estimate, IntArray, Rows, saveable
 from qmixed.results.qmer import QMERProcess, QMERResults
 from qmixed.signatures import FitOptions, Quantiles
 from qmixed.solvers.mixture.boxcox import LARGEST_POWER
 from qmixed.solvers.mixture.control import QMERControl
-from qmixed.solvers.mixture.data import Structure, untransformed
+from qmixed.solvers.mixture.data import Structure
 from qmixed.solvers.normal.terms import dense_size
+from qmixed.transform import PowerTransform
 
 MAX_COEFFICIENTS = 500
 MAX_EFFECTS = 12
@@ -117,7 +120,7 @@ class QMER(QuantileModel):
         subset: object,
         missing: str,
     ) -> None:
-        self.spread, self.transform = _read_spread(spread), _read_transform(transform)
+        self.spread, self.transform = read_spread(spread), _read_transform(transform)
         self.censored_name = censored if isinstance(censored, str) else None
         response, right = split_formula(formula)
         fixed, bars = split_bars(right)
@@ -137,7 +140,7 @@ class QMER(QuantileModel):
             )
 
         draft, self._factors = draft_with_bars(build, bars)
-        design, moving = draft.design, _spread_columns(draft, self.spread)
+        design, moving = draft.design, spread_columns(draft.design)
         self._check_response(draft)
         # Neither the spread's formula nor the censoring is asked of new rows.
         design = replace(
@@ -167,11 +170,17 @@ class QMER(QuantileModel):
 
     def _check_response(self, draft: Draft) -> None:
         y, name, sides = draft.y, draft.design.response_name, draft.values.expressions.get("censored")
-        if self.transform is not None and y.min() <= 0:
+        # The search for a power includes the logarithm.
+        power = 0.0 if isinstance(self.transform, str) else self.transform
+        if n_refused := np.count_nonzero(~PowerTransform(power).accepts(y)):
+            needed, found = ("a response of zero or more", "negative")
+            if not PowerTransform(power).accepts(np.zeros(())):
+                needed, found = "a positive response", "zero or negative" if y.min() < 0 else "zero"
             raise InputError(
-                f"transform={self.transform!r} needs a positive response, but {name!r} is zero or negative "
-                f"in {(y <= 0).sum()} rows. If those lie below a detection limit, give the limit and "
-                "censored=."
+                f"transform={self.transform!r} needs {needed}, but {name!r} is {found} in {n_refused} rows. "
+                "If those lie below a detection limit, give the limit and censored=."
+                + " If they are true zeros, take a positive power, as in transform=0.5."
+                * bool(y.min() == 0)
             )
         if sides is not None and len(np.unique(y[sides == 0])) <= draft.values.matrices["fixed"].shape[1]:
             raise InputError(
@@ -275,14 +284,33 @@ class QMER(QuantileModel):
             if self.design.factors[own.factor].name not in used
             for key in own.keys
         ]
-        names = [str(name) for name in used] * grouped
+        names, table = [str(name) for name in used] * grouped, self.design.read_table(newdata, unused)
+        nestings = [
+            (inner, outer)
+            for inner, outer in self._nestings_found()
+            if inner.factor in names and all(map(table.has, factors[str(outer.factor)].columns))
+        ]
+        needed = dict.fromkeys([*names, *(str(outer.factor) for _, outer in nestings)])
         new = replace(self.design, group_name=None).evaluate(
-            newdata, 1, response=response, skip=unused, factors=names
+            newdata, 1, response=response, skip=unused, factors=needed
         )
-        labels = [new.factors[name] for name in names if new.values.n_rows]
-        return new, [
-            Levels(own.to_flat_index().to_series(), factors[name].codes(own))
-            for name, own in zip(names, labels, strict=False)
+        if not new.values.n_rows:
+            return new, []
+        found: dict[Hashable, Levels] = {
+            name: Levels(own.to_flat_index().to_series(), factors[name].codes(own))
+            for name, own in new.factors.items()
+        }
+        for inner, outer in nestings:
+            found[inner.factor] = within_outer(inner, found[inner.factor], outer, found[outer.factor])
+        return new, [found[name] for name in names]
+
+    def _nestings_found(self) -> list[tuple[RandomTerm, RandomTerm]]:
+        """Return the pairs of an inner and an outer factor that the data nest, and not the formula."""
+        factors, terms = self.design.factors, {term.factor: term for term in self.random_terms}
+        columns = {factor.name: set(factor.columns) for factor in factors}
+        pairs = [(factors[own.factor].name, outer) for own in self._factors[::-1] for outer in own.within]
+        return [
+            (terms[inner], terms[outer]) for inner, outer in pairs if not columns[outer] <= columns[inner]
         ]
 
     def _rows(self, values: Values) -> Rows:
@@ -301,15 +329,8 @@ class QMER(QuantileModel):
             censored=given.get("censored"),
         )
 
-    def _to_response(self, values: FloatArray, estimate: Estimate) -> FloatArray:
-        return untransformed(values, estimate.extra.power)
-
-
-def _read_spread(spread: object) -> str | None:
-    sides = split_at(spread, "~") if isinstance(spread, str) else []
-    if spread is not None and not (sides and sides[-1] and sides[:-1] in ([], [""])):
-        raise InputError(f'spread must be a one-sided formula such as "~time" or "~1", not {spread!r}.')
-    return sides[-1] if sides else None
+    def _link(self, estimate: Estimate) -> PowerTransform:
+        return estimate.extra.transform
 
 
 def _read_transform(transform: object) -> str | float | None:
@@ -322,21 +343,3 @@ def _read_transform(transform: object) -> str | float | None:
     if transform is not None:
         check_choice("transform", transform, ("log", "boxcox"))
     return None if transform is None else str(transform)
-
-
-def _spread_columns(draft: Draft, spread: str | None) -> BoolArray:
-    """Mark the columns of the fixed effects whose terms `spread` names."""
-    linear = draft.design.linear
-    chosen = np.full(len(linear["fixed"].names), spread is None)
-    if spread is None:
-        return chosen
-    spans = {frozenset(term.split(":")): span for term, span in linear["fixed"].terms.items()}
-    for term in linear["spread"].terms:
-        if (span := spans.get(frozenset(term.split(":")))) is not None:
-            chosen[slice(*span)] = True
-        elif term != "Intercept":
-            raise InputError(
-                f"spread names {term!r}, which is not among the formula's terms "
-                f"({col.listing(linear['fixed'].terms, 12)}). Add it to the formula too."
-            )
-    return chosen

@@ -13,8 +13,9 @@ from qmixed.control import check_number
 from qmixed.design.columns import listing
 from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import InputError
-from qmixed.records import BoolArray, FloatArray, IntArray
+from qmixed.records import FloatArray, IntArray
 from qmixed.results import plots
+from qmixed.results.derived_columns import DerivedColumn, derived_from, warn_if_held
 from qmixed.results.figures import POINT_COLOUR, caption, label_axes, panels, quantile_style
 from qmixed.results.forecasting import predictive_distribution
 from qmixed.results.state import QuantileFit
@@ -32,11 +33,16 @@ _SHOWN_CENTILES = (0.1, 0.5, 0.9)
 
 
 def _rows_along(
-    frame: dict[Hashable, pd.Series], rows: IntArray, x: Hashable, values: Sequence[object]
+    frame: dict[Hashable, pd.Series],
+    rows: IntArray,
+    x: Hashable,
+    values: Sequence[object],
+    derived: Sequence[DerivedColumn],
 ) -> dict[Hashable, object]:
-    """Repeat the `rows` at each of the `values` of x."""
+    """Repeat the `rows` at each of the `values` of x, which the `derived` columns follow."""
     table = {name: np.asarray(column)[np.tile(rows, len(values))] for name, column in frame.items()}
-    return table | {x: pd.Index(values).repeat(len(rows))}
+    along = pd.Index(values).repeat(len(rows))
+    return table | {x: along} | {column.name: column.at(along) for column in derived}
 
 
 def population_centiles(
@@ -44,11 +50,12 @@ def population_centiles(
 ) -> Figure:
     design, taus = estimator.model.design, sorted(fit.tau for fit in fits)
 
-    def curves(name: Hashable, values: Sequence[object], panel: BoolArray, level: object) -> list[FloatArray]:
-        rows, frame = np.flatnonzero(panel), design.frame
-        others = [own for own in design.covariates() if own not in (name, by)]
+    def curves(panel: plots.Panel) -> list[FloatArray]:
+        rows, followed = np.flatnonzero(panel.rows), [column.name for column in panel.derived]
+        others = [own for own in design.covariates() if own not in (panel.x, by, *followed)]
         rows = rows[np.random.default_rng(0).permutation(len(rows))[: _MIXED_ROWS if others else 1]]
-        distribution = predictive_distribution(estimator, _rows_along(frame, rows, name, values), True, None)
+        along = _rows_along(design.frame, rows, panel.x, panel.values, panel.derived)
+        distribution = predictive_distribution(estimator, along, True, None)
         return distribution._pooled_quantiles(len(rows), taus)
 
     def remark(others: list[str]) -> str:
@@ -59,6 +66,10 @@ def population_centiles(
 
 def _centiles_along(axis: Axes, positions: FloatArray, scores: FloatArray, discrete: bool) -> None:
     """Draw the scores, and their running centiles beside the normal's."""
+    shown = np.isfinite(positions)  # A negative power can make a predicted median infinite.
+    if not shown.any():
+        return
+    positions, scores = positions[shown], scores[shown]
     plots.scatter(axis, positions, scores)
     bins = int(np.clip(len(scores) // _FEWEST_IN_BIN, 2, _BINS))
     discrete = discrete or len(np.unique(positions)) <= bins
@@ -90,7 +101,7 @@ def residual_panels(
     axes[0].axline((0, 0), slope=1, color="black", linewidth=0.6, linestyle="--")
     label_axes(axes[0], "Normal quantile", "Quantile residual")
     _centiles_along(axes[1], medians, scores, False)
-    if estimator.mixture.units.power is not None and medians.max() > 10 * medians.min() > 0:
+    if estimator.transform.power is not None and medians.max() > 10 * medians.min() > 0:
         from matplotlib import ticker
 
         axes[1].set_xscale("log")
@@ -119,16 +130,16 @@ def _own_rows(
     model = estimator.model
     terms = model.random_terms
     found = model._evaluate(newdata, terms, False)[1]
-    single = [k for k, levels in enumerate(found) if levels.labels.nunique() == 1]
+    single = [k for k, levels in enumerate(found) if levels.identities.nunique() == 1]
     if not single:
         raise InputError(f"newdata must hold complete rows of one {terms[0].factor}.")
     term, levels = terms[single[0]], found[single[0]]
-    label = levels.labels.iloc[0]
+    label, identity = levels.labels.iloc[0], levels.identities.iloc[0]
     own = model.design.unsort(term.codes) == levels.codes[0]
     positions, y = np.asarray(model.design.column(x), float)[own], model.endog[own]
     if history is not None:
         earlier, theirs = model._evaluate(history, terms, True)
-        own = np.array([other == label for other in theirs[single[0]].labels])
+        own = np.array([other == identity for other in theirs[single[0]].identities])
         assert earlier.response is not None
         positions = np.append(
             positions, np.asarray(model.design.read_table(history).read(x), float)[earlier.complete][own]
@@ -156,6 +167,11 @@ def subject(
     if abscissa.levels is not None:
         raise InputError(f"{abscissa.name!r} is a factor; give a numeric column such as time as x.")
     own = np.asarray(predictive_distribution(estimator, newdata, False, history).ppf(shares))
+    if np.isinf(own).any():
+        raise InputError(
+            "Under this negative power the range of the next measurement has no upper limit, and cannot be "
+            "drawn. Fit with transform='log'."
+        )
     title, positions, y = _own_rows(estimator, newdata, history, abscissa.name)
     table, complete = design.read_table(newdata), np.flatnonzero(np.isfinite(own[:, 1]))
     frame = {name: table.read(name) for name in design.covariates()}
@@ -164,7 +180,9 @@ def subject(
     coming, own, reach = coming[order], own[complete][order], np.concatenate([positions, coming])
     reach = reach if np.ptp(reach) else np.append(reach, abscissa.positions)
     line = np.linspace(reach.min(), reach.max(), 60)
-    along = _rows_along(frame, complete[:1], abscissa.name, line.tolist())
+    derived = derived_from(estimator.model, abscissa.name)
+    warn_if_held(estimator.model, [abscissa.name], [column.name for column in derived])
+    along = _rows_along(frame, complete[:1], abscissa.name, line.tolist(), derived)
     everyone = np.asarray(predictive_distribution(estimator, along, True, None).ppf(shares))
 
     figure, (axis,) = panels(1, ax)

@@ -13,8 +13,10 @@ import pandas as pd
 from qmixed.control import check_count, check_number
 from qmixed.estimators.model import Model
 from qmixed.exceptions import EstimationError, InputError, check_choice
+from qmixed.keywords import check_keywords_of_methods
 from qmixed.records import Note
 from qmixed.results import margins, plots, variances
+from qmixed.results.derived_columns import warn_if_held
 from qmixed.results.prediction import Level
 from qmixed.results.report import Additions, estimate_table, summarise
 from qmixed.results.state import QuantileFit, compute_uncertainty
@@ -30,8 +32,13 @@ if TYPE_CHECKING:
 MAX_DIGITS = 17
 
 
+@check_keywords_of_methods
 class Reportable(ABC):
     """Methods whose output has the same form for one quantile or many."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        check_keywords_of_methods(cls)
 
     @property
     @abstractmethod
@@ -150,7 +157,12 @@ class Reportable(ABC):
         return self._stack(lambda fit: variances.variance_components(fit, alpha, method), alpha)
 
     def adjusted_predictions(
-        self, at: margins.At | None = None, alpha: float = 0.05, cov_keep: margins.Keep = None
+        self,
+        at: margins.At | None = None,
+        alpha: float = 0.05,
+        cov_keep: margins.Keep = None,
+        *,
+        scale: str = "response",
     ) -> pd.DataFrame:
         """Return level-0 predictions, with intervals, at every combination of the values in `at`.
 
@@ -163,8 +175,13 @@ class Reportable(ABC):
         cov_keep : int or list of str, optional
             Numeric columns to average over their values, as if they were factors: those named, or those with
             at most so many values. ``cov_keep=2`` gives the default of R's emmeans.
+        scale : {"response", "link"}
+            After a transform, and in count models, that of the response or of the coefficients. A last
+            column then names it.
         """
-        return self._stack(lambda fit: margins.adjusted_predictions(fit, at, alpha, cov_keep), alpha)
+        table = self._stack(lambda fit: margins.adjusted_predictions(fit, at, alpha, cov_keep, scale), alpha)
+        warn_if_held(self.model, at or {})
+        return table
 
     def pairwise(
         self,
@@ -173,14 +190,23 @@ class Reportable(ABC):
         alpha: float = 0.05,
         adjust: str | None = None,
         cov_keep: margins.Keep = None,
+        *,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Return the differences in adjusted prediction between each two levels of the column `factor`.
 
         They are given at every point of `at`. ``adjust="bonferroni"`` corrects the p-values and intervals for
-        the number of pairs. In count models the differences are on the log scale. `cov_keep` is as in
-        `adjusted_predictions`.
+        the number of pairs. `cov_keep` is as in `adjusted_predictions`.
+
+        After a transform, and in count models, the differences are on the scale of the coefficients, which a
+        last column names. ``scale="response"`` gives them in the response's units, and ``scale="ratio"``
+        gives ratios, tested against one.
         """
-        return self._stack(lambda fit: margins.pairwise(fit, factor, at, alpha, adjust, cov_keep), alpha)
+        table = self._stack(
+            lambda fit: margins.pairwise(fit, factor, at, alpha, adjust, cov_keep, scale), alpha
+        )
+        warn_if_held(self.model, [factor, *(at or {})])
+        return table
 
     def plot_coefficients(
         self, terms: Sequence[str] | str | None = None, alpha: float = 0.05, ax: Panels = None

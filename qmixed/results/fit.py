@@ -12,9 +12,8 @@ import pandas as pd
 
 from qmixed import laplace
 from qmixed.estimators.model import Facts
-from qmixed.exceptions import InputError
+from qmixed.exceptions import InputError, UnavailableError
 from qmixed.inference.parallel import leaves_process
-from qmixed.keywords import check_keywords
 from qmixed.records import DEFAULT_SEED, Estimate, FloatArray, OptimizerRecord, saveable
 from qmixed.results import comparison, prediction
 from qmixed.results.bootstrap import Bootstrap
@@ -115,6 +114,11 @@ class Results(Reportable):
     @property
     def random_effects(self) -> dict[Hashable, pd.Series]:
         """The rows of `ranef`, by group."""
+        if len(terms := self.model.random_terms) > 1:
+            raise UnavailableError(
+                "random_effects is for one grouping factor; call ranef for each, as in "
+                f"ranef({terms[0].factor!r})."
+            )
         return dict(self.ranef().iterrows())
 
     # Fit
@@ -188,7 +192,6 @@ class Results(Reportable):
             compute_uncertainty([chosen])
         return type(self)(chosen)
 
-    @check_keywords
     def bootstrap(
         self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
     ) -> Bootstrap:
@@ -225,6 +228,11 @@ class Results(Reportable):
         return self._tidy_column("std_error")
 
     @property
+    def bse_fe(self) -> pd.Series:
+        """The same as `bse`."""
+        return self.bse
+
+    @property
     def tvalues(self) -> pd.Series:
         """The coefficients over their standard errors."""
         return self._tidy_column("statistic")
@@ -255,6 +263,10 @@ class Results(Reportable):
         contrast, target = hypotheses.read_constraints(r_matrix, self.model.param_names)
         return hypotheses.joint_test(self._fit, contrast, target, use_f)
 
+    def f_test(self, r_matrix: object) -> WaldTest:
+        """Return `wald_test` as an F test."""
+        return self.wald_test(r_matrix, use_f=True)
+
     def wald_test_terms(self, use_f: bool | None = None, scalar: bool = True) -> TermTests:
         """Test each term of the formula, with all the columns of a factor or spline together; see `table`."""
         from qmixed.results import hypotheses
@@ -274,8 +286,13 @@ class Results(Reportable):
         level : {0, 1} or list of str
             0 sets the random effects to zero; 1 uses each group's effects from the fit; a list uses those of
             the grouping factors named.
-        new_groups : {"raise", "population", "nan"}
-            What to do at level 1 with a group that the fit has not seen.
+        new_groups : {"raise", "typical", "nan"}
+            What to do at level 1 with a group that the fit has not seen. "typical" gives it zero effects, as
+            does the misleading name "population", which warns.
+
+        Notes
+        -----
+        `newdata` may also be called `exog`, as in statsmodels.
         """
         target = prediction.make_target(self.model, newdata, level, new_groups)
         return target.series(prediction.predict(self._fit, target))
@@ -287,16 +304,20 @@ class Results(Reportable):
         alpha: float = 0.05,
         new_groups: str = "raise",
         method: str = "t",
+        *,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Return the predicted quantile with confidence limits: estimate, std_error, lower, upper.
 
         The limits are for the quantile, not for a new response. At level 1, `method` "t" includes the error
-        of the predicted effects; "percentile" is R's ``predint``, which leaves it out. In count models
-        `std_error` is on the log scale.
+        of the predicted effects; "percentile" is R's ``predint``, which leaves it out.
+
+        After a transform, and in count models, `scale` puts the whole table on that of the "response" or of
+        the coefficients, "link". Without it only `std_error` is on the latter, with a warning.
         """
-        return prediction.interval(
-            self._fit, prediction.make_target(self.model, newdata, level, new_groups), alpha, method
-        )
+        target = prediction.make_target(self.model, newdata, level, new_groups)
+        prediction.check_interval_scale(self._fit, scale)
+        return prediction.interval(self._fit, target, alpha, method, scale)
 
     def residuals(self, level: Level = 0, newdata: object = None, new_groups: str = "raise") -> pd.Series:
         """Return the response minus its prediction at `level`, on the fitted rows or on `newdata`."""

@@ -18,9 +18,11 @@ from qmixed.estimators.model import Levels, Model, RandomTerm
 from qmixed.estimators.qmer import QMEREstimator
 from qmixed.exceptions import DataWarning, InputError, warn
 from qmixed.records import IntArray
+from qmixed.results.known_rows import KnownRows
 from qmixed.results.predictive import PredictiveDistribution
 from qmixed.solvers.mixture.forecast import History, Wanted, forecast, left_out
 from qmixed.solvers.poisson import row_offsets
+from qmixed.transform import PowerTransform
 
 
 class MixtureModel(Model, Protocol):
@@ -45,7 +47,7 @@ def _wanted(model: Model, new: NewRows, codes: list[IntArray]) -> Wanted:
 
 
 def _read_history(
-    model: MixtureModel, history: object, power: float | None
+    model: MixtureModel, history: object, transform: PowerTransform
 ) -> tuple[History, list[pd.Index]]:
     """Return the rows, and for each factor the labels of the levels that they add."""
     terms = model.random_terms
@@ -62,8 +64,11 @@ def _read_history(
             f"{listing(pd.unique(found[0].labels[seen]))}, whose fitted rows are used already. To add a "
             "visit, fit again, or give all that group's rows under a new label."
         )
-    if not np.isfinite(new.response).all() or (power is not None and new.response.min() <= 0):
-        raise InputError("The responses in history must be finite and, after a transform, positive.")
+    if not np.isfinite(new.response).all() or not transform.accepts(new.response).all():
+        raise InputError(
+            "The responses in history must be finite. A transform needs them positive, or with a positive "
+            "power, zero or more."
+        )
     sides = np.zeros(len(new.response))
     if model.censored_name is not None and (table := model.design.read_table(history)).has(
         model.censored_name
@@ -77,14 +82,16 @@ def _read_history(
             f"history lacks the censoring, which is read from {name}, so its rows count as observed.",
             DataWarning,
         )
-    added = [pd.Index(pd.unique(levels.labels[levels.codes < 0]), tupleize_cols=False) for levels in found]
+    added = [
+        pd.Index(pd.unique(levels.identities[levels.codes < 0]), tupleize_cols=False) for levels in found
+    ]
     codes = [_codes(term, levels, labels) for term, levels, labels in zip(terms, found, added, strict=True)]
     return History(_wanted(model, new, codes), new.response, sides), added
 
 
 def _codes(term: RandomTerm, levels: Levels, added: pd.Index) -> IntArray:
     """Number the `added` levels after the fitted ones."""
-    among = match_labels(added, levels.labels)
+    among = match_labels(added, levels.identities)
     return np.where(among >= 0, len(term.labels) + among, levels.codes)
 
 
@@ -97,8 +104,8 @@ def predictive_distribution(
         raise InputError("history needs newdata, and population=True would ignore it.")
     model, solution, units = cast(MixtureModel, estimator.model), estimator.solution, estimator.mixture.units
     with threads.single_threaded_blas:
+        data = solution.data
         if newdata is None:
-            data = solution.data
             unknown = [np.full(len(data.y), -1)] * len(data.terms)
             wanted = Wanted(data.X, data.offset, unknown, [term.Z for term in data.terms])
             rows = forecast(solution, wanted) if population else left_out(solution, np.arange(len(data.y)))[0]
@@ -113,14 +120,18 @@ def predictive_distribution(
             if population
             else [levels.codes for levels in found]
         )
-        earlier = None
+        earlier, fitted_codes = None, [term.codes for term in data.terms]
+        given = [(Wanted(data.X, data.offset, fitted_codes, [term.Z for term in data.terms]), data.y)]
         if history is not None:
-            earlier, added = _read_history(model, history, units.power)
+            earlier, added = _read_history(model, history, units.transform)
+            given.append((earlier.rows, earlier.y))
             codes = [_codes(*parts) for parts in zip(terms, found, added, strict=True)]
             if all((own < len(term.labels)).all() for term, own in zip(terms, codes, strict=True)):
                 warn("No group of history occurs in newdata; check that their labels agree.", DataWarning)
-        rows = forecast(solution, _wanted(model, new, codes), earlier)
-    return PredictiveDistribution(new.index, np.flatnonzero(new.complete), rows, units)
+        wanted = _wanted(model, new, codes)
+        rows = forecast(solution, wanted, earlier)
+    known = KnownRows(wanted, given) if terms and not population else None
+    return PredictiveDistribution(new.index, np.flatnonzero(new.complete), rows, units, known)
 
 
 def _evaluate(model: MixtureModel, newdata: object, population: bool) -> tuple[NewRows, list[Levels]]:

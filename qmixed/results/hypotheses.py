@@ -5,13 +5,14 @@ statsmodels is slow to import, so other modules import this one only when a test
 
 import re
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from qmixed.exceptions import InputError
+from qmixed.exceptions import InputError, UnavailableError
 from qmixed.inference.wald import t_columns, wald_statistic
 from qmixed.records import FloatArray
 from qmixed.results.state import QuantileFit
@@ -60,6 +61,12 @@ class WaldTest(_Printable, ContrastResults):
             ("p-value", p_value(self.pvalue)),
         ]
         return Summary(title or "Wald test", [Table("", [], facts)], self.notes)
+
+    def conf_int(self, alpha: float = 0.05) -> NoReturn:
+        raise UnavailableError("A joint test has no table of estimates; for each constraint's, call t_test.")
+
+    def summary_frame(self, xname: Sequence[str] | None = None, alpha: float = 0.05) -> NoReturn:
+        self.conf_int()
 
 
 class TermTests(_Printable, WaldTestResults):

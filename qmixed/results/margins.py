@@ -18,7 +18,8 @@ from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.uncertainty import Statistic
 from qmixed.inference.wald import t_columns
 from qmixed.records import Estimate, FloatArray
-from qmixed.results import prediction
+from qmixed.results import prediction, scales
+from qmixed.results.derived_columns import DerivedColumn
 from qmixed.results.reference_grid import averaging_rows
 from qmixed.results.state import QuantileFit
 
@@ -26,6 +27,11 @@ MAX_GRID_ROWS = 1_000_000
 At = Mapping[Hashable, object]
 #: The numeric columns to average over their values: those named, or those with at most so many values.
 Keep = int | str | Sequence[Hashable] | None
+_CONTRAST_SCALES = {
+    "link": scales.link_scale,
+    "response": scales.response_scale,
+    "ratio": scales.log_response_scale,
+}
 
 
 def typical_values(design: Design, name: Hashable, keep: Keep = None) -> list[object]:
@@ -58,14 +64,20 @@ def _read_at(design: Design, at: At | None, keep: Keep) -> dict[Hashable, list[o
     return chosen
 
 
-def adjusted(fit: QuantileFit, at: At | None, keep: Keep = None) -> tuple[pd.DataFrame, Statistic]:
-    """Return the grid of `at`, and the function of an estimate that gives its adjusted predictions."""
+def adjusted(
+    fit: QuantileFit, at: At | None, keep: Keep = None, derived: Sequence[DerivedColumn] = ()
+) -> tuple[pd.DataFrame, Statistic]:
+    """Return the grid of `at`, and the function of an estimate that gives its adjusted predictions.
+
+    The `derived` columns follow their source, which must be in `at`.
+    """
     design = fit.model.design
     chosen = _read_at(design, at, keep)
     n_points = prod(map(len, chosen.values()))
     if not 0 < n_points <= MAX_GRID_ROWS:
         raise InputError(f"The grid has {n_points:,} rows, and must have from 1 to {MAX_GRID_ROWS:,}.")
-    others = {name: typical_values(design, name, keep) for name in design.covariates(0) if name not in chosen}
+    given = [*chosen, *(column.name for column in derived)]
+    others = {name: typical_values(design, name, keep) for name in design.covariates(0) if name not in given}
     found = averaging_rows(
         design, {name: len(values) for name, values in others.items()}, MAX_GRID_ROWS // n_points
     )
@@ -81,6 +93,7 @@ def adjusted(fit: QuantileFit, at: At | None, keep: Keep = None) -> tuple[pd.Dat
         else pd.DataFrame(index=[0])
     )
     columns = {name: points[name].array.repeat(len(weights)) for name in chosen}
+    columns |= {column.name: column.at(columns[column.source]) for column in derived}
     for (name, values), own in zip(others.items(), codes.T, strict=True):
         columns[name] = pd.Series(values).array.take(np.tile(own, n_points))
     target = prediction.make_target(fit.model, pd.DataFrame(columns, range(n_points * len(weights))), 0)
@@ -91,25 +104,44 @@ def adjusted(fit: QuantileFit, at: At | None, keep: Keep = None) -> tuple[pd.Dat
     return points, statistic
 
 
-def _beside(fit: QuantileFit, points: pd.DataFrame, columns: Mapping[str, object]) -> pd.DataFrame:
-    return pd.concat([pd.DataFrame({"tau": fit.tau}, points.index), points, pd.DataFrame(columns)], axis=1)
+def _beside(
+    fit: QuantileFit, points: pd.DataFrame, columns: Mapping[str, object], scale: scales.Scale
+) -> pd.DataFrame:
+    named = {"scale": scale.name} if scales.has_two_scales(fit) else {}
+    parts = [pd.DataFrame({"tau": fit.tau}, points.index), points, pd.DataFrame({**columns, **named})]
+    return pd.concat(parts, axis=1)
 
 
-def adjusted_predictions(fit: QuantileFit, at: At | None, alpha: float, keep: Keep) -> pd.DataFrame:
-    """Tabulate the adjusted predictions, with intervals."""
+def adjusted_predictions(
+    fit: QuantileFit, at: At | None, alpha: float, keep: Keep, scale: str
+) -> pd.DataFrame:
+    """Tabulate the adjusted predictions, with intervals that are symmetric on the coefficients' scale."""
+    check_choice("scale", scale, ("response", "link"))
     points, statistic = adjusted(fit, at, keep)
     tests = t_columns(
         statistic(fit.estimate), fit.uncertainty.std_error(statistic), fit.uncertainty.df_of(statistic), alpha
     )
-    limits = {name: fit.to_response(tests[name]) for name in ("estimate", "conf_low", "conf_high")}
-    return _beside(fit, points, {"estimate": None, "std_error": tests["std_error"]} | limits)
+    columns = {name: tests[name] for name in ("estimate", "std_error", "conf_low", "conf_high")}
+    if scale == "link":
+        return _beside(fit, points, columns, scales.link_scale(fit))
+    response = scales.response_scale(fit)
+    columns |= {name: fit.to_response(tests[name]) for name in ("estimate", "conf_low", "conf_high")}
+    columns["std_error"] = tests["std_error"] * response.slope(tests["estimate"])
+    return _beside(fit, points, columns, response)
 
 
 def pairwise(
-    fit: QuantileFit, factor: Hashable, at: At | None, alpha: float, adjust: str | None, keep: Keep
+    fit: QuantileFit,
+    factor: Hashable,
+    at: At | None,
+    alpha: float,
+    adjust: str | None,
+    keep: Keep,
+    scale: str,
 ) -> pd.DataFrame:
-    """Tabulate each later level minus each earlier one, at every point of `at`."""
-    design = fit.model.design
+    """Tabulate each later level minus, or over, each earlier one, at every point of `at`."""
+    check_choice("scale", scale, _CONTRAST_SCALES)
+    design, on_scale = fit.model.design, _CONTRAST_SCALES[scale](fit)
     if adjust is not None:
         check_choice("adjust", adjust, ("bonferroni",))
     others = _read_at(design, at, keep)
@@ -123,19 +155,29 @@ def pairwise(
     points, statistic = adjusted(fit, others | {factor: levels}, keep)
     earlier, later = np.array(list(combinations(range(len(levels)), 2))).T
 
-    def differences(estimate: Estimate) -> FloatArray:
-        values = statistic(estimate).reshape(-1, len(levels))
+    def differences(values: FloatArray) -> FloatArray:
+        values = values.reshape(-1, len(levels))
         return (values[:, later] - values[:, earlier]).ravel()
 
-    family = len(later) if adjust else 1
+    predicted = statistic(fit.estimate)
+    if np.isinf(on_scale.value(predicted)).any():
+        raise InputError("A prediction is infinite on the response's scale. Compare them with scale='link'.")
+    contrasts, slopes = differences(on_scale.value(predicted)), on_scale.slope(predicted)
+
+    def linearised(estimate: Estimate) -> FloatArray:
+        return differences(slopes * statistic(estimate))
+
+    family, uncertainty = len(later) if adjust else 1, fit.uncertainty
     tests = t_columns(
-        differences(fit.estimate),
-        fit.uncertainty.std_error(differences),
-        fit.uncertainty.df_of(differences),
-        alpha / family,
+        contrasts, uncertainty.std_error(linearised), uncertainty.df_of(linearised), alpha / family
     )
+    if scale == "ratio":
+        with np.errstate(over="ignore"):
+            tests |= {name: np.exp(tests[name]) for name in ("estimate", "conf_low", "conf_high")}
+            tests["std_error"] = tests["std_error"] * tests["estimate"]
     tests["p_value"] = np.minimum(tests["p_value"] * family, 1)
     starts = np.repeat(np.arange(0, len(points), len(levels)), len(later))
-    labels = [f"{levels[b]} - {levels[a]}" for a, b in zip(earlier, later, strict=True)]
+    sign = "/" if scale == "ratio" else "-"
+    labels = [f"{levels[b]} {sign} {levels[a]}" for a, b in zip(earlier, later, strict=True)]
     points = points.iloc[starts][list(others)].reset_index(drop=True)
-    return _beside(fit, points, {"contrast": labels * (len(starts) // len(labels)), **tests})
+    return _beside(fit, points, {"contrast": labels * (len(starts) // len(labels)), **tests}, on_scale)

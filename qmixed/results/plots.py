@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qmixed.control import check_count
-from qmixed.design.columns import encode_levels, listing
+from qmixed.design.columns import encode_levels, is_vector, listing
 from qmixed.design.frame import Design
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.wald import critical_value
 from qmixed.records import BoolArray, FloatArray, IntArray
 from qmixed.results import margins, prediction
+from qmixed.results.derived_columns import DerivedColumn, derived_from, warn_if_held
 from qmixed.results.figures import (
     LITERAL,
     POINT_COLOUR,
@@ -133,24 +134,35 @@ def coefficients(
     return figure
 
 
+class Panel(NamedTuple):
+    """The `values` of the column `x` along a panel's lines, its `rows` and `level`, and what follows x."""
+
+    x: Hashable
+    values: Sequence[object]
+    rows: BoolArray
+    level: object
+    derived: Sequence[DerivedColumn]
+
+
 def curves_over_data(
     fits: Sequence[QuantileFit],
     x: Hashable | None,
     by: Hashable | None,
     ax: Panels,
-    curves: Callable[[Hashable, Sequence[object], BoolArray, object], Sequence[FloatArray]],
+    curves: Callable[[Panel], Sequence[FloatArray]],
     legend: str,
     remark: Callable[[list[str]], str],
 ) -> Figure:
     """Draw a panel for each level of `by`, with the data and a line for each quantile.
 
-    `curves` takes the name of x, its values, the panel's rows and its level, and gives the lines from the
-    lowest. `remark` makes the caption from the names of the other covariates.
+    `curves` gives a panel's lines, from the lowest. `remark` makes the caption from the names of the other
+    covariates, apart from those that follow x.
     """
     design = fits[0].model.design
     abscissa, y, _ = read_abscissa(fits[0], x)
     codes, levels = (np.zeros(len(y)), [None]) if by is None else encode_levels(design.column(by))
     figure, axes = panels(len(levels), ax, (3.8, 3.6), share=True)
+    followed: dict[Hashable, None] = {}
     for code, (axis, level) in enumerate(zip(axes, levels, strict=True)):
         positions = abscissa.positions[codes == code]
         scatter(axis, positions, y[codes == code])
@@ -159,7 +171,9 @@ def curves_over_data(
             if abscissa.levels is None
             else np.arange(len(abscissa.levels))
         )
-        found = curves(abscissa.name, abscissa.levels or line.tolist(), codes == code, level)
+        derived = derived_from(fits[0].model, abscissa.name, codes == code, [by])
+        followed |= dict.fromkeys(column.name for column in derived)
+        found = curves(Panel(abscissa.name, abscissa.levels or line.tolist(), codes == code, level, derived))
         for position, (fit, values) in enumerate(zip(_ascending(fits), found, strict=True)):
             marker = "" if abscissa.levels is None else "o"
             axis.plot(line, values, marker=marker, **quantile_style(position, fit.tau))
@@ -167,15 +181,19 @@ def curves_over_data(
     abscissa.mark_levels(axes)
     label_panels(axes, abscissa.name, design.response_name)
     quantile_legend(figure, axes, ax is None, legend)
-    text = remark([str(name) for name in design.covariates(0) if name not in (abscissa.name, by)])
+    warn_if_held(fits[0].model, [abscissa.name], [by, *followed])
+    text = remark([str(name) for name in design.covariates(0) if name not in (abscissa.name, by, *followed)])
+    if followed:
+        text += f" Along the lines, {listing(followed)} changes with {abscissa.name!r} as in the data."
     if text and ax is None:
-        caption(figure, text)
+        caption(figure, text.strip())
     return figure
 
 
 def centiles(fits: Sequence[QuantileFit], x: Hashable | None, by: Hashable | None, ax: Panels) -> Figure:
-    def curves(name: Hashable, values: Sequence[object], rows: BoolArray, level: object) -> list[FloatArray]:
-        curve = margins.adjusted(fits[0], ({} if by is None else {by: level}) | {name: values})[1]
+    def curves(panel: Panel) -> list[FloatArray]:
+        at = ({} if by is None else {by: panel.level}) | {panel.x: panel.values}
+        curve = margins.adjusted(fits[0], at, derived=panel.derived)[1]
         return [fit.to_response(curve(fit.estimate)) for fit in _ascending(fits)]
 
     def remark(held: list[str]) -> str:
@@ -202,7 +220,7 @@ def group_panels(
     abscissa, y, codes = read_abscissa(fits[0], x)
     chosen = np.arange(min(len(design.group_labels), _DEFAULT_PANELS))
     if groups is not None:
-        wanted = pd.Series(groups)
+        wanted = pd.Series(list(groups) if is_vector(groups) else [groups])
         chosen = design.group_codes(wanted)
         if not len(chosen) or chosen.min() < 0:
             raise InputError(

@@ -12,9 +12,10 @@ import pandas as pd
 from qmixed.control import check_number
 from qmixed.design.columns import is_vector, listing
 from qmixed.estimators.model import Model
-from qmixed.exceptions import InputError, UnavailableError, check_choice
+from qmixed.exceptions import InputError, UnavailableError, UsageWarning, check_choice, warn
 from qmixed.inference.wald import critical_value
 from qmixed.records import BoolArray, Estimate, FloatArray, IntArray, Rows
+from qmixed.results import scales
 from qmixed.results.state import QuantileFit
 
 #: Which random effects a prediction uses: 0 for none, 1 for all, or those of the grouping factors named.
@@ -98,7 +99,14 @@ def make_target(
     model: Model, newdata: object, level: Level, new_groups: str = "raise", response: bool = False
 ) -> Target:
     """Read `newdata`, or the fitted rows if it is None."""
-    check_choice("new_groups", new_groups, ("raise", "population", "nan"))
+    check_choice("new_groups", new_groups, ("raise", "typical", "nan", "population"))
+    if new_groups == "population":
+        warn(
+            "new_groups='population' gives the quantile of a typical group, whose effects are zero, and not "
+            "the population's. Write new_groups='typical' for the same numbers. For the population's "
+            "quantiles, use qmer's predict_distribution(newdata, population=True).",
+            UsageWarning,
+        )
     terms = {position: model.random_terms[position] for position in _positions(model, level)}
     columns = {position: term.columns for position, term in terms.items()}
     if newdata is None:
@@ -114,8 +122,8 @@ def make_target(
         if new_groups == "raise" and not known.all():
             raise InputError(
                 f"The fit has no effect for {term.factor} {listing(pd.unique(levels.labels[~known]))}; its "
-                f"groups are {listing(term.labels, 3)}. Pass new_groups='population' to use a zero effect, "
-                "or 'nan'."
+                f"groups are {listing(term.labels, 3)}. Pass new_groups='typical' to use a zero effect, "
+                "or new_groups='nan'."
             )
     codes = {position: levels.codes for position, levels in zip(terms, found, strict=True)}
     rows = model._rows(new.values)
@@ -151,7 +159,11 @@ def predict(fit: QuantileFit, target: Target) -> FloatArray:
 
 def residuals(fit: QuantileFit, level: Level, newdata: object = None, new_groups: str = "raise") -> pd.Series:
     """Return the response minus its prediction."""
-    target = make_target(fit.model, newdata, level, new_groups, response=True)
+    return target_residuals(fit, make_target(fit.model, newdata, level, new_groups, response=True))
+
+
+def target_residuals(fit: QuantileFit, target: Target) -> pd.Series:
+    """Return the residuals of a `target` that holds the response."""
     return target.series(target.spread(target.response) - predict(fit, target))
 
 
@@ -171,7 +183,15 @@ def _variance_from_effects(fit: QuantileFit, target: Target) -> FloatArray:
     return fit.estimator.effect_variance(fit.estimate, fit.effects, slopes, target.codes)
 
 
-def interval(fit: QuantileFit, target: Target, alpha: float, method: str) -> pd.DataFrame:
+def check_interval_scale(fit: QuantileFit, scale: str | None) -> None:
+    """Check the `scale` of `interval`, once for all quantiles."""
+    if scale is None:
+        scales.warn_of_two_scales(fit)
+    else:
+        check_choice("scale", scale, ("response", "link"))
+
+
+def interval(fit: QuantileFit, target: Target, alpha: float, method: str, scale: str | None) -> pd.DataFrame:
     """Return the predicted quantile with its standard error and confidence limits."""
     check_number("alpha", alpha, 0, 1)
     model, replicates = fit.model, fit.replicates_for(method)
@@ -197,7 +217,10 @@ def interval(fit: QuantileFit, target: Target, alpha: float, method: str) -> pd.
             std_error = np.sqrt(std_error**2 + _variance_from_effects(fit, target))
         margin = critical_value(fit.uncertainty.df_of(at_draw), alpha) * std_error
         lower, upper = centre - margin, centre + margin
-    centre, lower, upper = map(fit.to_response, (centre, lower, upper))
+    if scale == "response":
+        std_error = std_error * scales.response_scale(fit).slope(centre)
+    if scale != "link":
+        centre, lower, upper = map(fit.to_response, (centre, lower, upper))
     columns = {"estimate": centre, "std_error": std_error, "lower": lower, "upper": upper}
     return pd.DataFrame(
         {name: target.spread(values) for name, values in columns.items()}, target.index.copy()

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from qmixed import laplace
 from qmixed.control import check_number
 from qmixed.exceptions import InputError, check_choice
 from qmixed.inference.parallel import leaves_process
 from qmixed.inference.wald import t_columns
-from qmixed.keywords import check_keywords
 from qmixed.records import DEFAULT_SEED, FloatArray, saveable
 from qmixed.results import prediction
 from qmixed.results.bootstrap import Bootstrap
@@ -106,6 +106,7 @@ class QuantileProcess(Reportable, Mapping[float, R]):
     fittedvalues = _per_quantile("fittedvalues")
     resid = _per_quantile("resid")
     bse = _per_quantile("bse", needs_errors=True)
+    bse_fe = _per_quantile("bse_fe", needs_errors=True)
     tvalues = _per_quantile("tvalues", needs_errors=True)
     pvalues = _per_quantile("pvalues", needs_errors=True)
     cov_re = _per_quantile("cov_re")
@@ -140,7 +141,6 @@ class QuantileProcess(Reportable, Mapping[float, R]):
             compute_uncertainty(chosen._fits)
         return chosen
 
-    @check_keywords
     def bootstrap(
         self, n_boot: int = 200, seed: int = DEFAULT_SEED, n_jobs: int | None = None, *, startQR: bool = False
     ) -> dict[float, Bootstrap]:
@@ -169,24 +169,30 @@ class QuantileProcess(Reportable, Mapping[float, R]):
         alpha: float = 0.05,
         new_groups: str = "raise",
         method: str = "t",
+        *,
+        scale: str | None = None,
     ) -> pd.DataFrame:
         """Return `Results.predict_interval` of each quantile, with columns (tau, quantity)."""
         target = prediction.make_target(self.model, newdata, level, new_groups)
+        prediction.check_interval_scale(self._fits[0], scale)
         compute_uncertainty(self._fits)
-        return self._side_by_side(lambda fit: prediction.interval(fit._fit, target, alpha, method))
+        return self._side_by_side(lambda fit: prediction.interval(fit._fit, target, alpha, method, scale))
 
     def residuals(self, level: Level = 0, newdata: object = None, new_groups: str = "raise") -> pd.DataFrame:
         """Return a column of residuals per quantile."""
-        return self._side_by_side(lambda fit: fit.residuals(level, newdata, new_groups))
+        target = prediction.make_target(self.model, newdata, level, new_groups, response=True)
+        return self._side_by_side(lambda fit: prediction.target_residuals(fit._fit, target))
 
     def check_loss(self, newdata: object = None, level: Level = 0, new_groups: str = "raise") -> pd.Series:
         """Return the mean check loss of each quantile."""
-        return self._side_by_side(lambda fit: fit.check_loss(newdata, level, new_groups))
+        residuals = self.residuals(level, newdata, new_groups)
+        return self._side_by_side(lambda fit: float(laplace.check_loss(residuals[fit.tau], fit.tau).mean()))
 
     def crossings(self, newdata: object = None, level: Level = 0, new_groups: str = "raise") -> pd.DataFrame:
         """List where a quantile is predicted above the next: a row, with its index, per crossing."""
         predicted = self.predict(newdata, level, new_groups).sort_index(axis=1)
-        excess = -np.diff(predicted.to_numpy(), axis=1)
+        with np.errstate(invalid="ignore"):  # Two infinite quantiles do not cross.
+            excess = -np.diff(predicted.to_numpy(), axis=1)
         rows, pairs = np.nonzero(excess > 1e-12 * np.abs(predicted.to_numpy()[:, 1:]))
         taus = predicted.columns.to_numpy()
         return pd.DataFrame(

@@ -21,7 +21,6 @@ from qmixed.results.forecasting import MixtureModel, predictive_distribution
 from qmixed.results.predictive import MAX_CELLS, PredictiveDistribution
 from qmixed.results.process import QuantileProcess
 from qmixed.signatures import Quantiles
-from qmixed.solvers.mixture.data import untransformed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +55,7 @@ class _OneFit(Reportable):
     @property
     def power(self) -> float | None:
         """The power of the Box-Cox transform, 0 for the logarithm, or None without a transform."""
-        return self._estimator.mixture.units.power
+        return self._estimator.transform.power
 
     def predict_distribution(
         self, newdata: object = None, *, population: bool = False, history: object = None
@@ -79,7 +78,7 @@ class _OneFit(Reportable):
         Returns
         -------
         PredictiveDistribution
-            With `ppf`, `cdf`, `sf`, `pdf`, `mean`, `median`, `interval` and `rvs`.
+            With `quantiles`, and the methods of a frozen distribution of scipy, such as `cdf` and `rvs`.
 
         Examples
         --------
@@ -129,7 +128,9 @@ class _OneFit(Reportable):
         drawn = np.empty((self.nobs, n))
         with threads.single_threaded_blas:
             for column in drawn.T:
-                column[design.order[solution.data.order]] = untransformed(solution.draw(rng), self.power)
+                column[design.order[solution.data.order]] = self._estimator.transform.invert(
+                    solution.draw(rng)
+                )
         return pd.DataFrame(drawn, design.index)
 
     def plot_centiles(

@@ -62,6 +62,12 @@ def _give_estimator(results: Stored) -> None:
     results.fields = {"_fit": Stored("QuantileFit", old)}
 
 
+def _wrap_power(record: Stored) -> None:
+    record.fields["transform"] = Stored(
+        "PowerTransform", {"power": record.fields.pop("power"), "shifted": True}
+    )
+
+
 #: For each version, the steps that lead to it from the one before, in order.
 STEPS: dict[int, list[Step]] = {
     2: [
@@ -82,6 +88,7 @@ STEPS: dict[int, list[Step]] = {
         add("PanelExtra", fell_back=False),
         add("PanelEstimator", slack=1.0),
     ],
+    3: [Step("WorkingUnits QuantileChange", _wrap_power)],
 }
 FORMAT_VERSION = max(STEPS)
 

@@ -8,26 +8,24 @@ from qmixed.exceptions import EstimationError
 from qmixed.solvers.mixture.control import QMERControl
 from qmixed.solvers.mixture.data import Data
 from qmixed.solvers.mixture.fit import MixtureFit, fit_mixture
+from qmixed.transform import PowerTransform
 
 #: The power lies between minus and plus this.
 LARGEST_POWER = 3.0
 # Powers are whole hundredths, so that the one printed defines the scale of the coefficients.
 _PER_UNIT = 100
-# A typical response to the power must be above exp(-this), or subtracting one leaves too few digits.
-_LOST_DIGITS = 18.0
 
 
 def fit_boxcox(data: Data, control: QMERControl) -> MixtureFit:
     """Return the best fit. The logarithm and the power one are always tried, so neither can be better."""
-    size = float(np.average(np.log(data.y), weights=data.row_weights))
     fits: dict[int, MixtureFit | None] = {}
 
     def loglik(step: int) -> float:
         if step not in fits:
             power, fits[step] = step / _PER_UNIT, None
-            if abs(power) <= LARGEST_POWER and power * size > -_LOST_DIGITS:
+            if abs(power) <= LARGEST_POWER:
                 try:
-                    fits[step] = fit_mixture(data, power, control)
+                    fits[step] = fit_mixture(data, PowerTransform.suited_to(data.y, power), control)
                 except (EstimationError, np.linalg.LinAlgError):
                     if step == 0:
                         raise

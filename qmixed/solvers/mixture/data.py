@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import cast
 
 import numpy as np
-from scipy import special
 
 from qmixed.covariance import consecutive
 from qmixed.records import BoolArray, FloatArray, IntArray, Sample, saveable
 from qmixed.solvers.normal.terms import Term
+from qmixed.transform import PowerTransform
 
 # With more covariates of the spread than this, none moves the shape: each would cost six more parameters.
 _MOST_SHAPING = 25
@@ -112,24 +112,6 @@ class Data:
         return self.terms[0].Z if self.terms else np.empty((len(self.y), 0))
 
 
-def transformed(y: FloatArray, power: float | None) -> FloatArray:
-    """Return Box and Cox's transform, which is the logarithm at the power 0; None leaves y as it is."""
-    return y if power is None else special.boxcox(y, power)
-
-
-def untransformed(values: FloatArray, power: float | None) -> FloatArray:
-    """Invert `transformed`. Values beyond its range give the response's own limit, zero or infinity."""
-    if power is None:
-        return values
-    with np.errstate(over="ignore", divide="ignore"):
-        return np.exp(np.log1p(np.maximum(power * values, -1)) / power if power else values)
-
-
-def log_slope(y: FloatArray, power: float | None) -> FloatArray:
-    """Return the log of the derivative of `transformed`."""
-    return np.zeros_like(y) if power is None else (power - 1) * np.log(y)
-
-
 @saveable
 @dataclass(frozen=True)
 class WorkingUnits:
@@ -137,8 +119,8 @@ class WorkingUnits:
 
     Attributes
     ----------
-    power : float or None
-        Of the response's transform.
+    transform : PowerTransform
+        Of the response.
     origin : ndarray, shape (p,)
         The coefficients that are zero in working units.
     unit : float
@@ -148,7 +130,7 @@ class WorkingUnits:
         ``X @ moving`` is an orthonormal basis of what may change with the quantile.
     """
 
-    power: float | None
+    transform: PowerTransform
     origin: FloatArray
     unit: float
     x_transform: FloatArray
@@ -164,7 +146,7 @@ class WorkingUnits:
 
     def response(self, y: FloatArray, X: FloatArray, offset: FloatArray) -> FloatArray:
         return np.clip(
-            (transformed(y, self.power) - offset - X @ self.origin) / self.unit, -_FARTHEST, _FARTHEST
+            (self.transform.apply(y) - offset - X @ self.origin) / self.unit, -_FARTHEST, _FARTHEST
         )
 
     def spread_covariates(self, X: FloatArray) -> FloatArray:

@@ -16,7 +16,7 @@ from qmixed.records import BoolArray, FloatArray, saveable
 from qmixed.solvers.cubature import rule_size
 from qmixed.solvers.mixture.coarse import coarse_search_pays, search_coarsely
 from qmixed.solvers.mixture.control import QMERControl
-from qmixed.solvers.mixture.data import Data, WorkingUnits, log_slope, resolution, spread_bases, transformed
+from qmixed.solvers.mixture.data import Data, WorkingUnits, resolution, spread_bases
 from qmixed.solvers.mixture.errors import ErrorMixture
 from qmixed.solvers.mixture.imputation import censored_normal
 from qmixed.solvers.mixture.likelihood import runs_of_groups
@@ -27,6 +27,7 @@ from qmixed.solvers.mixture.search import Maximum, maximise
 from qmixed.solvers.mixture.stacks import times
 from qmixed.solvers.mixture.start import OUTLYING, RobustFit, fit_robustly, starting_point
 from qmixed.solvers.normal.model import NormalFit, NormalModel
+from qmixed.transform import PowerTransform
 
 # The mixture's variances may differ from REML's by this deviance, or by this share, whichever is more.
 _DEVIANCE_ALLOWED, _SHARE_ALLOWED = 0.4, 0.05
@@ -112,7 +113,7 @@ def working_problem(data: Data, units: WorkingUnits, floor: float) -> Problem:
 
 
 def _units(
-    data: Data, power: float | None, model: NormalModel, robust: RobustFit
+    data: Data, transform: PowerTransform, model: NormalModel, robust: RobustFit
 ) -> tuple[WorkingUnits, FloatArray]:
     """Return the working units, and the first term's starting root in them."""
     q = data.Z.shape[1]
@@ -127,7 +128,7 @@ def _units(
     # A root of zero is a stationary point whatever the data say.
     least = 0.2 * np.sqrt(data.weights.sum() / data.row_weights.sum())
     bases = spread_bases(data, model.x_transform)
-    units = WorkingUnits(power, robust.fit.params, robust.scale, model.x_transform, z_transform, *bases)
+    units = WorkingUnits(transform, robust.fit.params, robust.scale, model.x_transform, z_transform, *bases)
     return units, np.diag(np.maximum(lengths, least))
 
 
@@ -151,18 +152,20 @@ class _Fitter:
     """The steps of one fit."""
 
     def __init__(
-        self, data: Data, power: float | None, control: QMERControl, start: Sequence[FloatArray]
+        self, data: Data, transform: PowerTransform, control: QMERControl, start: Sequence[FloatArray]
     ) -> None:
         self.data, self.control, weights = data, control, data.row_weights
-        observed, y = data.sides == 0, transformed(data.y, power) - data.offset
+        observed, y = data.sides == 0, transform.apply(data.y) - data.offset
         if data.offset.any():
-            step = resolution(y[observed].round(10), weights[observed])
+            # Subtracting the offset leaves rounding errors, which must not pass for the step.
+            size = np.abs(y).max()
+            step = size * resolution((y[observed] / size).round(12), weights[observed])
         else:
-            slope = np.exp(np.average(log_slope(data.y, power), weights=weights))
+            slope = np.exp(np.average(transform.log_jacobian(data.y), weights=weights))
             step = resolution(data.y[observed], weights[observed]) * slope
         self.model = NormalModel(data.X, data.terms, weights=weights)
         self.robust = fit_robustly(self.model, y, weights, step / 3, start)
-        self.units, root = _units(data, power, self.model, self.robust)
+        self.units, root = _units(data, transform, self.model, self.robust)
         # Half a step of rounding keeps a component from settling on one value of the response.
         self.plain = working_problem(
             data, self.units, np.clip(step / (2 * self.units.unit), _FLOOR, 0.7) ** 2
@@ -299,7 +302,7 @@ class _Fitter:
     def result(self) -> MixtureFit:
         data, units, found, loglik = self.data, self.units, self.found, self.loglik
         loglik += (data.row_weights * (data.sides == 0)) @ (
-            log_slope(data.y, units.power) - np.log(units.unit)
+            units.transform.log_jacobian(data.y) - np.log(units.unit)
         )
         if len(data.terms) > 1:
             assert self.working is not None and self.messages is not None
@@ -334,10 +337,10 @@ def _share_allowed(normal: NormalFit, working: NormalWorking, cov: FloatArray) -
 
 
 def fit_mixture(
-    data: Data, power: float | None, control: QMERControl, start: Sequence[FloatArray] = ()
+    data: Data, transform: PowerTransform, control: QMERControl, start: Sequence[FloatArray] = ()
 ) -> MixtureFit:
-    """Fit after the transform of this `power`; `start` may give each term's covariance."""
-    fitter = _Fitter(data, power, control, start)
+    """Fit after the `transform`; `start` may give each term's covariance."""
+    fitter = _Fitter(data, transform, control, start)
     if len(data.terms) > 1:
         normal, working = fitter.robust_normal()
         fitter.hold(normal, working)

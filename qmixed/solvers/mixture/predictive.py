@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
 from qmixed import threads
 from qmixed.kernels.mixture import TAIL_SCALE
@@ -41,6 +41,25 @@ class NormalMixtures:
     def pdf(self, values: FloatArray) -> FloatArray:
         t = (values[:, None] - self.means) / self.deviations
         return np.einsum("nm,nm->n", self.weights / self.deviations, normal_density(t))
+
+    def logcdf(self, values: FloatArray, side: float = -1.0) -> FloatArray:
+        """Return the log of `cdf`, accurately both where that is nearly zero and where it is nearly one."""
+        t = side * (self.means - values[:, None]) / self.deviations
+        with np.errstate(divide="ignore"):
+            opposite = self.cdf(values, -side)
+            return np.where(
+                opposite < 0.5, np.log1p(-opposite), logsumexp(log_ndtr(t) + np.log(self.weights), axis=1)
+            )
+
+    def logpdf(self, values: FloatArray) -> FloatArray:
+        t = (values[:, None] - self.means) / self.deviations
+        with np.errstate(divide="ignore", over="ignore"):
+            terms = np.log(self.weights / self.deviations) - t * t / 2
+            return logsumexp(terms, axis=1) - np.log(2 * np.pi) / 2
+
+    def isf(self, p: FloatArray) -> FloatArray:
+        """Return the value that is exceeded with the chance `p`."""
+        return -NormalMixtures(self.weights, -self.means, self.deviations).ppf(p)
 
     def ppf(self, p: FloatArray) -> FloatArray:
         """Invert `cdf`, by Newton's method on the normal scores, kept within a bracket."""

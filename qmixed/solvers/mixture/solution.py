@@ -21,6 +21,7 @@ from qmixed.solvers.mixture.problem import Problem
 from qmixed.solvers.mixture.quantiles import QuantileEquations
 from qmixed.solvers.mixture.stacks import pseudo_inverse, times
 from qmixed.solvers.normal.model import NormalFit, NormalModel
+from qmixed.transform import PowerTransform
 
 
 @saveable
@@ -29,7 +30,7 @@ class QuantileChange:
     """A quantile's coefficients less the mean's, on the basis `WorkingUnits.moving`, and their scale."""
 
     coefficients: FloatArray
-    power: float | None
+    transform: PowerTransform
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Solution:
             fit.llf,
             self.n_params,
             record,
-            QuantileChange(change, fit.units.power),
+            QuantileChange(change, fit.units.transform),
         )
 
     # The normal model
