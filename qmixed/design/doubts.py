@@ -121,7 +121,9 @@ def why_not_numeric(column: pd.Series) -> str | None:
 
 def plain_labels(labels: Iterable[object]) -> list[str]:
     """Write labels without what a reader would not count as a difference."""
-    texts = (label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels)
+    texts = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels]
+    if not texts:
+        return []
     # One long text, since a hundred thousand short ones would take most of a second.
     joined = "\0".join(text.replace("\0", "") for text in texts).casefold()
     if not joined.isascii():
@@ -248,8 +250,9 @@ def number_notes(values: FloatArray, name: object) -> list[Note]:
         pattern = "%Y%m%d" if values[0] > 1e7 else "%Y%m"
         message = (
             f"{name!r} looks like dates written as digits, such as {values[0]:.0f}. It is used as a number, "
-            f"which jumps at the end of a month or a year. Convert it with pandas.to_datetime(..., "
-            f"format={pattern!r}), and count days or visits from that."
+            f"which jumps at the end of a month or a year. Convert it with "
+            f"pandas.to_datetime(x.astype('Int64').astype('string'), format={pattern!r}), and count days or "
+            "visits from that."
         )
     elif codes := missing_codes(values):
         found = " and ".join(
