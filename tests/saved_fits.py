@@ -49,6 +49,10 @@ SAMPLES = {
     "qmer-nested": Sample("qmer", {"formula": "y ~ x + (1 | g/f)"}),
     "qmer-ungrouped-boxcox": Sample("qmer", {"formula": "y ~ x + f", "transform": "boxcox", "spread": "~x"}),
     "qmer-unshifted": Sample("qmer", {"formula": "I(y * 1e7) ~ x + (1 | g)", "transform": -2}),
+    "lqm-all-rows": Sample(
+        "lqm-exact",
+        {"formula": "y ~ scale(x) + cut(t, 2) + ordered(f)", "subset": "x < 2.5", "missing": "na.omit"},
+    ),
     "qmer-censored": Sample("qmer", {"censored": -1 * (np.arange(100) % 9 == 0), "transform": "log"}),
 }
 
