@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 # Debian ships these, so a machine that sets QMIXED_REQUIRE_R has no excuse to skip them.
-DEBIAN_PACKAGES = {"nlme", "mgcv", "quantreg", "lme4", "MASS", "survival", "mlmRev"}
+DEBIAN_PACKAGES = {"nlme", "mgcv", "quantreg", "lme4", "MASS", "survival", "mlmRev", "emmeans"}
 
 
 def _unavailable(reason, required=True):

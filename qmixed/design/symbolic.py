@@ -1,6 +1,7 @@
 """A curve's code as a sympy expression. Imported only when a curve is used, since sympy is slow to load."""
 
 import ast
+import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -13,7 +14,7 @@ from qmixed.exceptions import InputError
 
 # sympy keeps whole numbers exact, however long that takes: 9^9^9 has 370 million digits.
 _LARGEST_EXACT = 64
-_LARGEST_FLOAT = sympy.Float(np.finfo(float).max)
+_LARGEST_FLOAT = sympy.Float(sys.float_info.max)
 
 
 class choose(sympy.Function):
