@@ -82,8 +82,9 @@ def qmer(
         A weight per group, repeated on its rows; for nested factors, per outermost group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : results or dict, optional
         An earlier fit, or ``{"cov_re": ...}``, whose variances are tried as a start besides the usual one.
     control : dict or QMERControl, optional
@@ -169,8 +170,9 @@ def lqmm(
         group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Any of "params", "cov_re" (or "theta_z") and "scale"; coefficients by label; or an earlier fit.
     control : dict, LQMMControl or ExactControl, optional
@@ -245,8 +247,9 @@ def lqm(
         A weight per row. Standard errors read them as sampling weights.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Starting coefficients, by label or in order, or an earlier fit.
     control : dict or LQMControl, optional
@@ -329,8 +332,9 @@ def lqm_counts(
         A weight per row. Standard errors read them as sampling weights.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Starting coefficients, by label or in order, or an earlier fit.
     control : dict or LQMControl, optional
@@ -409,8 +413,9 @@ def nlqmm(
         group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Each parameter's intercept, any coefficient by its label, "cov_re" and "scale"; or an earlier fit.
         Self-starting curves need none.
@@ -484,8 +489,9 @@ def nlrq(
         A weight per row. Standard errors read them as sampling weights.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Each parameter's intercept, any coefficient by its label, or an earlier fit. Self-starting curves need
         none.
@@ -567,8 +573,9 @@ def aqmm(
         group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : {"normal", "naive"}, dict or results, optional
         A normal additive mixed model, the default; least squares; coefficients by label; or an earlier fit.
     control : dict or AQMMControl, optional
@@ -652,8 +659,9 @@ def glqmm(
         group.
     subset : boolean array, column name, query or index labels, optional
         The rows to fit.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value in a column that the model uses.
+    missing : {"drop", "na.omit", "raise"}
+        What to do with rows that have a missing value in a column that the model uses. "na.omit" drops them
+        too, but terms such as ``scale(x)`` then learn from all rows, as in R's ``lm``.
     start : dict, array or results, optional
         Starting coefficients, by label or in order, or an earlier fit.
     control : dict or GLQMMControl, optional

@@ -48,9 +48,9 @@ _MEANT = {
     "alpha": "level conf_level",
     "q": "p tau",
 }
-#: For our keyword and theirs, how the values differ.
+#: What to give our keyword, where its values differ from theirs.
 _VALUES = {
-    "missing": "missing='drop' is na.omit, and missing='raise' is na.fail.",
+    "missing": "It takes missing='na.omit', and missing='raise' for na.fail.",
     "level": "level=0 leaves the random effects out, and level=1 uses them.",
     "new_groups": "new_groups='typical' gives an unseen group zero effects.",
     "alpha": "alpha=0.05 gives 95% intervals.",

@@ -27,7 +27,7 @@ def test_statsmodels_names(case):
     ("keyword", "answer"),
     [
         ("REML", "Leave it out"),
-        ("na_action", "missing='drop' is na.omit, and missing='raise' is na.fail"),
+        ("na_action", "missing='na.omit', and missing='raise' for na.fail"),
         ("family", 'glqmm or lqm_counts.*qmer with transform="log"'),
         ("dispformula", "spread="),
     ],

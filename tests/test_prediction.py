@@ -124,8 +124,8 @@ def test_an_expression_that_depends_on_other_rows_warns():
         res.predict(data[:3])
 
 
-def test_outside_a_spline_is_a_clear_error():
-    with pytest.raises(qm.InputError, match="outside the spline's range"):
+def test_outside_a_spline_there_is_a_warning():
+    with pytest.warns(qm.DataWarning, match="extrapolated beyond"):
         LINEAR.fit(None, "bs(x, df=4)").predict(pd.DataFrame({"x": [100.0]}))
 
 

@@ -360,6 +360,24 @@ REMEDIES = [
             }
         },
     ),
+    Remedy(
+        "is not calibrated",
+        exact("y ~ x", clustered(150, 7, lambda d, rng: np.exp(d.u + 0.6 * d.e + 0.3 * d.x) - 1), tau=0.1),
+        {"after adding a constant": {"formula": "log(y + 1) ~ x"}},
+        never=("square root",),
+    ),
+    Remedy(
+        "has a limit at 5.5",
+        script(
+            "nlrq",
+            "y ~ a + b * x",
+            clustered(100, 12, lambda d, rng: np.minimum(3 * d.x + d.u + d.e, 5.5)),
+            start={"a": 0, "b": 1},
+            tau=0.9,
+        ),
+        {"a quantile further from it": {"tau": 0.5}},
+        never=("qmer",),
+    ),
 ]
 
 

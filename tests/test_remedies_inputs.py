@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from tests.models import make_data
 from tests.remedies import (
     AS_WRITTEN,
     COUNTS,
@@ -91,7 +92,10 @@ DATA_REMEDIES = [
         {
             "pandas.to_datetime": lambda message: columns(
                 x=lambda d: (
-                    (pd.to_datetime(d.x, **as_written(quoted(r"(format='.*?')", message))) - DATES[0]).dt.days
+                    (
+                        eval(quoted(r"(pandas\.to_datetime.*?'\)), and", message), {"pandas": pd, "x": d.x})
+                        - DATES[0]
+                    ).dt.days
                 )
             )
         },
@@ -443,9 +447,59 @@ FORMULA_REMEDIES = [
         CURVE.but(data=ONE_ROW_EACH[:40], random="a + b ~ 1", control={"max_iter": 100}),
         {"method='saem' without this control": {"method": "saem", "control": LEFT_OUT}},
     ),
+    Remedy(
+        "is extrapolated beyond its boundary knots",
+        lqm("bs(x, df=4)", then=lambda fit: fit.predict({"x": [4.0]})),
+        {
+            "Boundary.knots=": {"formula": "y ~ bs(x, df=4, Boundary.knots=c(0, 5))"},
+            "ns()": {"formula": "y ~ ns(x, 4)"},
+        },
+    ),
+    Remedy(
+        "has a knot on its boundary",
+        lqm("ns(x, df=4)", DATA.assign(x=DATA.x.clip(lower=1.5))),
+        {"knots=c(1.75, 2.375)": {"formula": "y ~ ns(x, knots=c(1.75, 2.375))"}},
+    ),
+    Remedy(
+        "Its widest term is g",
+        script("qmer", "y ~ g", make_data(5001, 2)),
+        {"(1 | g)": {"formula": "y ~ 1 + (1 | g)"}},
+    ),
 ]
 
 ARGUMENT_REMEDIES = [
+    Remedy(
+        "takes one grouping factor",
+        model("lqmm-exact", DATA, "x", group=["g", "visit"]),
+        {"but not method": instead(script("qmer", "y ~ x + (1 | g) + (1 | visit)"))},
+    ),
+    Remedy(
+        "random_effects is for one grouping factor",
+        script("qmer", "y ~ x + (1 | g) + (1 | visit)", then=lambda fit: fit.random_effects),
+        {"ranef('g')": {"then": lambda fit: fit.ranef("g")}},
+    ),
+    Remedy(
+        "A joint test has no table",
+        lqm(cov_type="nid", then=lambda fit: fit.wald_test("x = 0").summary_frame()),
+        {"t_test": {"then": lambda fit: fit.t_test("x = 0").summary_frame()}},
+    ),
+    Remedy(
+        "A prediction is infinite",
+        script(
+            "qmer",
+            "y ~ x + f + (1 | g)",
+            transform=-1,
+            then=lambda fit: fit.pairwise("f", {"x": 99}, scale="ratio"),
+        ),
+        {"scale='link'": {"then": lambda fit: fit.pairwise("f", {"x": 99}, scale="link")}},
+    ),
+    Remedy(
+        "has no upper limit",
+        script(
+            "qmer", "y ~ x + (1 | g)", transform=-1, then=lambda fit: fit.plot_subject(DATA[:1].assign(x=99))
+        ),
+        {"transform='log'": AS_WRITTEN},
+    ),
     Remedy(
         "strictly between 0 and 1",
         lqm(tau=90),

@@ -18,8 +18,11 @@ from qmixed.inference.resampling import LittleBootstrapOptions
 PACKAGE = Path(qm.__file__).parent
 # Text that is no message: descriptions of data, the formulas of curves, and HTML.
 NO_MESSAGES = ("datasets.py", "design/curve_functions.py", "design/self_start.py", "results/summary.py")
-# Names from other libraries, and the user's own in examples.
-FOREIGN = {"df", "lower_bound", "upper_bound", "format", "to_numpy", "logistic", "below_limit"}
+# Names from other libraries, columns of tables, and the user's own in examples.
+FOREIGN = {
+    "df", "lower_bound", "upper_bound", "format", "to_numpy", "astype", "reset_index", "drop", "std_error",
+    "logistic", "below_limit",
+}  # fmt: skip
 # A keyword with its value, a call, the argument of with_inference, and an option in running text.
 # A name within a dotted one, as in pandas.read_csv or na.rm, belongs to another library.
 KEYWORD = re.compile(r"(?<!\w\.)\b([A-Za-z_]\w*)=(?!=)(?:['\"](\w+)['\"])?")

@@ -196,7 +196,7 @@ def _check_size(
         label = ":".join(variables[code].label for code in widest)
         raise InputError(
             f"The formula gives {excess}. Its widest term is {label}. A factor that identifies subjects "
-            "belongs in group=."
+            "belongs in group= or, in qmer, in a random term such as (1 | g)."
         )
 
 

@@ -36,7 +36,7 @@ class SeveralFactors:
         return InputError(
             "This model takes one grouping factor: one column, with one covariance structure. qmer takes "
             f"any, nested as in (1 | a/b) or crossed{', with splines for curves' * bool(splines)}. With your "
-            f"quantiles and other arguments, call qm.qmer({written}, data)"
+            f"tau, weights and subset, but not method, group or random, call qm.qmer({written}, data)"
         )
 
 

@@ -117,6 +117,8 @@ class Estimator(ABC):
         if self.model.discrete:
             return "Look for a missing term with plot_share_below()."
         transform = "the logarithm" if sample.y.min() > 0 else "the square root"
+        if sample.y.min() < 0:
+            transform = "the logarithm, after adding a constant that makes it positive"
         advice = f"a transform of the response, such as {transform}"
         if growth := spread.growth_with_level(sample, self.level_0_residuals(estimate, sample)):
             return (
@@ -125,9 +127,11 @@ class Estimator(ABC):
             )
         limit = sample.y.min() if estimate.tau < 0.5 else sample.y.max()
         if (share := np.mean(sample.y == limit)) > calibration.AT_A_LIMIT:
+            # qmer fits no nonlinear curve.
+            censoring = "" if sample.rows.covariates else ", or treat those rows as censored in qmer"
             return (
                 f"The response has a limit at {limit:g}, which holds {share:.0%} of the rows: choose a "
-                "quantile further from it, or treat those rows as censored in qmer."
+                f"quantile further from it{censoring}."
             )
         return f"Look for a missing term with plot_share_below(), or try {advice}."
 

@@ -88,7 +88,10 @@ class QMEREstimator(Estimator):
     control: QMERControl
     mixture: MixtureFit
     power_estimated: bool
-    correlation_remedy = "Centre the covariate, or make the effects independent, as in (1 + x || g)."
+    correlation_remedy = (
+        "If the covariate lies far from zero, centre it. Otherwise make the effects independent, as in "
+        "(1 + x || g)."
+    )
 
     @classmethod
     def fitted_to(

@@ -16,6 +16,7 @@ from qmixed.solvers.exact.starts import highest_maximum, usable_start, usual_sta
 # An error in the log-likelihood of this size moves AIC by 2.
 _ERROR_THAT_MATTERS = 1.0
 _ERROR_PER_GROUP_THAT_MATTERS = 0.002
+_MANY_NODES, _MOST_NODES = 65536, 2e6
 
 
 @saveable
@@ -43,7 +44,7 @@ class ExactControl(Control):
         check_number("tol", self.tol)
         if self.max_nodes is not None:
             check_count("max_nodes", self.max_nodes)
-            check_number("max_nodes", self.max_nodes, high=2e6)
+            check_number("max_nodes", self.max_nodes, high=_MOST_NODES)
 
 
 @saveable
@@ -153,16 +154,17 @@ def fit_exact(
         p + covariance.n_parameters(structure, q) + 1,
         record,
         ExactExtra(error) if q > 1 else None,
-        _integration_notes(error, sample),
+        _integration_notes(error, sample, control.max_nodes),
     )
 
 
-def _integration_notes(error: float, sample: Sample) -> tuple[Note, ...]:
+def _integration_notes(error: float, sample: Sample, max_nodes: int | None) -> tuple[Note, ...]:
     if error < max(_ERROR_THAT_MATTERS, _ERROR_PER_GROUP_THAT_MATTERS * sample.group_weights.sum()):
         return ()
+    more = max(_MANY_NODES, 8 * (max_nodes or 0))
+    remedy = f"Set max_nodes in control, to {more} for example, or use" if more < _MOST_NODES else "Use"
     message = (
         f"The log-likelihood may be off by {error:.2g} through numerical integration, which matters when "
-        "models are compared by it. Set max_nodes in control, to 65536 for example, or use fewer random "
-        "effects."
+        f"models are compared by it. {remedy} fewer random effects."
     )
     return (Note(message, "ApproximationWarning"),)
