@@ -37,14 +37,13 @@ def _fits() -> Iterator[Comparison]:
     for n_rows in (5_000, 20_000, 100_000):
         for random, effects, slope_sd in (("~1", "one effect", 0.0), ("~x", "two effects", 0.7)):
             data = simulate(n_rows // 10, 10, slope_sd)
-            rows.append(
-                _fit(f"`gs`, {n_rows:,} rows, {effects}", data, random, "gs", 5 if n_rows >= 10_000 else None)
-            )
+            rows.append(_fit(f"`gs`, {n_rows:,} rows, {effects}", data, random, "gs", 10))
             yield rows[-1]
     ours, theirs = (
         geometric_mean(times) for times in zip(*((r.seconds, r.peer_seconds) for r in rows), strict=True)
     )
-    yield Comparison("`gs`, geometric mean of those six", PEER, ours, theirs, 10)
+    yield Comparison("`gs`, geometric mean of those six", PEER, ours, theirs, 18)
+    yield _fit("`gs`, 10,000 rows in groups of 5, one effect", simulate(2000, 5), "~1", "gs", 10)
     yield _fit("`df`, 5,000 rows, one effect", simulate(500, 10), "~1", "df", 10)
     yield _fit("`df`, 5,000 rows, two effects", simulate(500, 10, 0.7), "~x", "df", 10)
 

@@ -122,7 +122,7 @@ class Sample:
 
     @property
     def group_sizes(self) -> IntArray:
-        return np.diff(self.group_offsets)
+        return self.group_offsets[1:] - self.group_offsets[:-1]
 
     @property
     def group_codes(self) -> IntArray:

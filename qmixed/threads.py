@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import pairwise
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _local = threading.local()
 _BAR_DELAY = 2
+#: On Windows, Ctrl-C does not interrupt a wait without end.
+WAKE_SECONDS = 0.2
 
 
 def thread_count() -> int:
@@ -162,19 +164,49 @@ def map_blocks(work: Callable[[int, int], T], blocks: Sequence[tuple[int, int]])
     return [results[position] for position in range(len(blocks))]
 
 
+class _HiddenBar:
+    """Stands for a bar that is not shown; even a disabled one of tqdm's takes a lock, and time."""
+
+    def update(self, count: int = 1) -> None:
+        pass
+
+
+def alongside(work: Callable[[], T], preparations: Sequence[Callable[[], None]]) -> T:
+    """Return ``work()``, while a free core runs the `preparations`; without one they are left undone."""
+    if in_worker() or (size := thread_count()) == 1:
+        return work()
+    stop = threading.Event()
+
+    def prepare() -> None:
+        with worker(stop):
+            for preparation in preparations:
+                preparation()
+
+    helper = _pool(size - 1, os.getpid()).submit(prepare)
+    try:
+        result = work()
+        if not helper.cancel():
+            while not wait([helper], WAKE_SECONDS).done:
+                checkpoint()
+            helper.result()
+        return result
+    finally:
+        stop.set()
+
+
 @contextmanager
 def progress_bar(
     total: int | None, label: str, show: bool | None = None, counts_checkpoints: bool = False
-) -> Iterator["tqdm"]:
+) -> Iterator["tqdm | _HiddenBar"]:
     """Show a tqdm bar. By default it appears only after two seconds, and never in a worker."""
+    if show is False or in_worker() or in_dask_task():
+        yield _HiddenBar()
+        return
     from tqdm import tqdm
 
-    hidden = show is False or in_worker() or in_dask_task()
     outer = getattr(_local, "tick", None)
-    with tqdm(
-        total=total, desc=label, delay=0 if show else _BAR_DELAY, leave=False, disable=hidden, miniters=0
-    ) as bar:
-        _local.tick = outer if hidden else partial(bar.update, int(counts_checkpoints))
+    with tqdm(total=total, desc=label, delay=0 if show else _BAR_DELAY, leave=False, miniters=0) as bar:
+        _local.tick = partial(bar.update, int(counts_checkpoints))
         try:
             yield bar
         finally:

@@ -17,6 +17,7 @@ from qmixed.records import BoolArray, FloatArray, IntArray, Note
 #: A Series with a default index, or a 2-D array for a matrix named in a formula.
 Column: TypeAlias = pd.Series | FloatArray
 
+_FEW_ROWS = 1000
 _DASK = ("dask", "dask_expr")
 _NUMERIC_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
@@ -33,6 +34,14 @@ def is_vector(value: object) -> bool:
         return hasattr(value, "__len__")
     return isinstance(
         value, pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray | list | tuple | range
+    )
+
+
+def _has_default_index(values: pd.Series) -> bool:
+    return isinstance(index := values.index, pd.RangeIndex) and (index.start, index.step, index.name) == (
+        0,
+        1,
+        None,
     )
 
 
@@ -58,7 +67,7 @@ def as_column(values: Any, name: object) -> Column:
             values = values.cast(values.type.value_type)
         values = values.to_pandas(integer_object_nulls=True)
     if isinstance(values, pd.Series):
-        return values.reset_index(drop=True)
+        return values if _has_default_index(values) else values.reset_index(drop=True)
     if not is_vector(values):
         raise InputError(f"{name!r} must be a column name or have one value per row, not be {values!r}.")
     if np.ma.isMaskedArray(values) and values.ndim == 1:
@@ -77,8 +86,8 @@ def is_missing(column: Column) -> BoolArray:
     if isinstance(column, np.ndarray):
         return np.asarray(np.isnan(column).any(axis=1))
     if column.dtype.kind == "f":  # A nullable column can hold NaN beside pd.NA.
-        return np.isnan(column.to_numpy(float, na_value=np.nan))
-    return np.asarray(column.isna())
+        return np.isnan(column.array.to_numpy(float, na_value=np.nan))
+    return np.asarray(column.array.isna())
 
 
 def is_blank(column: Column | pd.Index) -> BoolArray:
@@ -126,6 +135,16 @@ def simplify(column: Column) -> Column:
 
 def encode_levels(column: pd.Series) -> tuple[IntArray, pd.Index]:
     """Return each row's code and the observed levels: sorted, or in category order for a categorical."""
+    # pandas' sort of the levels takes many times as long as these two ways, which the usual labels allow.
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        values, codes = np.unique(column.to_numpy(), return_inverse=True)
+        return codes.astype(np.int64, copy=False), pd.Index(values)
+    if isinstance(column.dtype, pd.StringDtype) and len(column) <= _FEW_ROWS:
+        labels = column.tolist()
+        if all(isinstance(label, str) for label in labels):
+            positions = {label: position for position, label in enumerate(sorted(set(labels)))}
+            codes = np.array([positions[label] for label in labels], np.int64)
+            return codes, pd.Index(list(positions), dtype=column.dtype)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
@@ -160,6 +179,8 @@ class Table:
         self.names: list[Hashable]
         if data is None or isinstance(data, Mapping):
             self.names = list(data or ())
+        elif isinstance(data, pd.DataFrame):
+            self.names, self.n_rows = data.columns.tolist(), len(data)
         elif hasattr(data, "column_names") or hasattr(data, "columns"):
             self.names = list(data.column_names if _library(data) == "pyarrow" else data.columns)
             self.n_rows = len(data)

@@ -109,14 +109,16 @@ def plan_columns(
     """Choose the coding of `terms`, given each variable's values; they are random if `n_groups` is given."""
     codes = list(dict.fromkeys(code for term in terms for code in term))
     _check_size(terms, variables, values, n_rows, n_groups)
+    if () in terms and any(variables[code].label == "Intercept" for code in codes):
+        raise InputError(
+            "A column is named 'Intercept', like the constant term; rename it, or add 0 + to the formula."
+        )
+    if all(isinstance(values[code], np.ndarray) and values[code].ndim == 1 for code in codes):
+        return _column_per_term(terms, variables)
     # One row tells patsy all it needs: the levels and the widths.
     example = {}
     for code in codes:
         value, label = values[code], variables[code].label
-        if label == "Intercept" and () in terms:
-            raise InputError(
-                "A column is named 'Intercept', like the constant term; rename it, or add 0 + to the formula."
-            )
         if isinstance(value, pd.Categorical):
             levels = value.categories.tolist()
             if len(levels) < 2:
@@ -151,6 +153,16 @@ def plan_columns(
         if isinstance(marked, list):
             names = [_with_levels(name, label, marked) for name in names]
     return LinearDesign(names, spans, products)
+
+
+def _column_per_term(terms: Terms, variables: Mapping[str, Variable]) -> LinearDesign:
+    """Plan terms of plain numbers. They need no coding, and patsy would take much of a small fit's time."""
+    distinct: dict[frozenset[str], tuple[str, ...]] = {}
+    for term in sorted(terms, key=bool):
+        distinct.setdefault(frozenset(variables[code].label for code in term), term)
+    names = [":".join(variables[code].label for code in term) or "Intercept" for term in distinct.values()]
+    spans = {name: (position, position + 1) for position, name in enumerate(names)}
+    return LinearDesign(names, spans, [[(code, None) for code in term] for term in distinct.values()])
 
 
 def _with_levels(name: str, label: str, levels: list[object]) -> str:

@@ -249,9 +249,13 @@ class SeparateEstimator(Estimator):
 
     def fit(self, taus: Sequence[float]) -> list[Estimate]:
         sample = self.model.sample
-        if len(taus) > 1 and (len(sample.y) >= THREADED_ROWS or leaves_process()):
+        if self._shares_out(taus):
             return run_tasks(_solve, (self.solver, sample), taus, len(taus), label="quantiles")
         return _solve((self.solver, sample), taus)
+
+    def _shares_out(self, taus: Sequence[float]) -> bool:
+        """Tell whether the quantiles are fitted side by side."""
+        return len(taus) > 1 and (len(self.model.sample.y) >= THREADED_ROWS or leaves_process())
 
     def refitter(self, estimates: Sequence[Estimate]) -> Refitter:
         return SeparateRefitter({estimate.tau: self.replicate_solver(estimate) for estimate in estimates})

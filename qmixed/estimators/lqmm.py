@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from qmixed import threads
 from qmixed.design.columns import listing
 from qmixed.estimators import absorbed_errors, against_exact, calibration, checks, spread, ties
 from qmixed.estimators.base import SeparateEstimator, laplace_predictor
 from qmixed.estimators.calibration import FittedRows
+from qmixed.estimators.exact_reference import ExactReference
 from qmixed.estimators.model import Facts
 from qmixed.exceptions import EstimationError, InputError
 from qmixed.inference.exact_covariance import exact_sandwich
@@ -20,14 +22,13 @@ from qmixed.records import (
     AnalyticCovariance,
     Effects,
     Estimate,
-    FloatArray,
     Note,
     Sample,
     StartValues,
     saveable,
 )
 from qmixed.solvers.exact.likelihood import conditional_effects
-from qmixed.solvers.exact.solver import ExactControl, ExactSolver
+from qmixed.solvers.exact.solver import ExactSolver
 from qmixed.solvers.grid.control import LQMMControl
 from qmixed.solvers.grid.solver import GridExtra, GridReplicates, GridSolver
 
@@ -38,10 +39,9 @@ PREDICTORS = ("blp", "conditional")
 _MARGIN_OF_BLP = 0.12
 # Where the spread grows with the level, a smaller miss overall hides large ones in the low and high groups.
 _LEAST_MARGIN = 0.015
-# A check needs the exact estimate only to a small part of a standard error. With many groups the smallest
-# cubature rule gives that.
-_MANY_GROUPS = 200
-_CHECK_OF_FEW, _CHECK_OF_MANY = ExactControl(tol=1e-6, max_nodes=300), ExactControl(tol=1e-3, max_nodes=1)
+# With fewer rows the search ends before a second thread could do much. With over two effects the exact fit
+# can outlast it, and then needs all the cores itself.
+_ROWS_WORTH_A_THREAD = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,24 +132,30 @@ class GridEstimator(LQMMEstimator):
     def likelihood_kind(self) -> str:
         return f"grid with nK={self.solver.model.points}, rule {self.solver.model.rule}"
 
-    def _exact(self, tau: float) -> tuple[Estimate, FloatArray]:
-        """Return the maximum of the true likelihood, with its covariance."""
-        grid, sample = self.solver.model, self.model.sample
-        control = (
-            _CHECK_OF_MANY if sample.n_groups >= _MANY_GROUPS and sample.Z.shape[1] <= 2 else _CHECK_OF_FEW
-        )
-        exact = ExactSolver(grid.structure, grid.effect_law, control, {})(sample, tau)
-        return exact, exact_sandwich(sample, exact, structure=grid.structure, effect_law=grid.effect_law).cov
+    @cached_property
+    def _references(self) -> dict[float, ExactReference]:
+        return {}
+
+    def _reference(self, tau: float) -> ExactReference:
+        return self._references.setdefault(tau, ExactReference(self.model.sample, self.solver.model, tau))
+
+    def fit(self, taus: Sequence[float]) -> list[Estimate]:
+        """Search, while another core finds the exact fits that the checks will need."""
+        search, sample = partial(super().fit, taus), self.model.sample
+        if len(sample.y) < _ROWS_WORTH_A_THREAD or sample.Z.shape[1] > 2 or self._shares_out(taus):
+            return search()
+        return threads.alongside(search, [self._reference(tau).prepare for tau in taus])
 
     def notes(self, estimate: Estimate[GridExtra]) -> list[Note]:
-        model, method = self.model, self.solver.method
+        model, method, reference = self.model, self.solver.method, self._reference(estimate.tau)
         try:
-            exact, cov = self._exact(estimate.tau)
+            exact, misses = reference.estimate(), []
+            if reference.may_be_far(estimate.params):
+                gap = against_exact.coefficient_gap(model, estimate.params, exact.params, reference.cov())
+                misses = [gap.description] * (gap.size > against_exact.FAR)
         except (EstimationError, InputError) as error:
             message = f'Method {method!r} could not be checked against method="exact", which fails: {error}'
             return [*super().notes(estimate), Note(message, "ApproximationWarning")]
-        gap = against_exact.coefficient_gap(model, estimate.params, exact.params, cov)
-        misses = [gap.description] * (gap.size > against_exact.FAR)
         if deviation := against_exact.deviation_gap(model.sample, model.effect_names, estimate, exact):
             misses.append(deviation)
         if not misses:
@@ -193,7 +199,7 @@ class GridEstimator(LQMMEstimator):
         # Replicates can stay at their start, or scatter with the search.
         if found.df >= against_exact.LEAST_REPLICATES:
             with suppress(EstimationError, InputError):  # The fit has said so.
-                exact = self._exact(estimate.tau)[1]
+                exact = self._reference(estimate.tau).cov()
                 if miss := against_exact.error_gap(self.model.param_names, found.cov_params(), exact):
                     message = (
                         f"The standard errors of method {self.solver.method!r} are unreliable: {miss}. "

@@ -77,6 +77,27 @@ def exact_sandwich(
         )
 
 
+def sandwich_distance(
+    sample: Sample, estimate: Estimate, params: FloatArray, *, structure: str, effect_law: str
+) -> float:
+    """Return about how many standard errors, at most, any combination of `params` is from the estimate's.
+
+    For a move d that is ``sqrt(d' H inv(S) H d)``, where S holds the products of the scores. The move changes
+    the gradient by ``H d``, so H itself, which takes most of the sandwich's time, is not needed. The
+    sandwich's correction for leverage would only lessen the distance. It is infinite if S is singular.
+    """
+    problem, weights = StandardProblem(sample, estimate.tau, structure, effect_law), sample.group_weights
+    x = problem.from_user(estimate.params, estimate.cov_re, estimate.scale)
+    level = _level(problem, estimate)
+    problem.integrals.adapt(problem.point(x))
+    scores = problem.scores(x, level)
+    x[: problem.p] += problem.standard.x_factor @ (params - estimate.params) / problem.standard.unit
+    change = weights @ (problem.scores(x, level) - scores)
+    scores = sandwich.centred(scores, weights) * weights[:, None]
+    sizes, axes = np.linalg.eigh(scores.T @ scores)
+    return float(np.sqrt((change @ axes) ** 2 @ (1 / sizes))) if sizes[0] > 1e-12 * sizes[-1] else np.inf
+
+
 def _level(problem: StandardProblem, estimate: Estimate) -> int:
     """Choose the rule: a curvature feels its errors more than a maximum does, unless groups are many."""
     searched = int(estimate.optimizer.details.get("level", 1))

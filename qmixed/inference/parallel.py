@@ -23,8 +23,6 @@ Outcome = TypeVar("Outcome")
 THREADED_ROWS = 20_000
 # Enough that one slow batch leaves no thread idle, and few enough that resamples are drawn as needed.
 _BATCHES_PER_THREAD = 8
-# On Windows, Ctrl-C does not interrupt a wait without end.
-_WAKE_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ def _in_threads(
     try:
         running = deque(islice(submitted, _BATCHES_PER_THREAD * n_threads))
         while running:
-            if wait([running[0]], _WAKE_SECONDS).done:
+            if wait([running[0]], threads.WAKE_SECONDS).done:
                 yield running.popleft().result()
                 running.extend(islice(submitted, 1))
             else:

@@ -182,11 +182,11 @@ class GroupIntegrals:
         """Split the groups into runs of about equal work, by the data alone."""
         if nodes not in self._runs_by_nodes:
             offsets = self.sample.group_offsets
-            # With one effect, the lanes are filled by different groups.
-            least = 2 * WIDTH * int(np.median(self._sizes)) if self.rank == 1 else 1
             runs = self._runs_by_nodes[nodes] = []
             most = min(_BLOCK_WORK // (nodes + 2), _BLOCK_CELLS // self.sample.X.shape[1])
-            for first, stop in threads.group_blocks(offsets, max(most, least)):
+            if self.rank == 1 and offsets[-1] > most:  # The lanes are then filled by different groups.
+                most = max(most, 2 * WIDTH * int(np.median(self._sizes)))
+            for first, stop in threads.group_blocks(offsets, most):
                 by_size = np.argsort(-self._sizes[first:stop], kind="stable")
                 rows, largest = slice(offsets[first], offsets[stop]), int(self._sizes[first + by_size[0]])
                 runs.append(

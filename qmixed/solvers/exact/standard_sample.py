@@ -12,7 +12,7 @@ from qmixed.kernels.group_products import group_products
 from qmixed.records import FloatArray, Rows, Sample
 from qmixed.solvers.least_squares import ROWS_PER_BLOCK, invert_factor, triangular_factor
 from qmixed.solvers.normal.equations import Gram, Problem, Response, Variances
-from qmixed.solvers.normal.search import fit_normal
+from qmixed.solvers.normal.search import fit_normal, solve_normal
 from qmixed.solvers.normal.terms import Term, effects_factor
 
 # Larger weights are scaled down, so that tolerances in log-likelihood keep their meaning.
@@ -87,13 +87,12 @@ class StandardSample:
         """The normal model's fixed effects, root of the effects' covariance, residuals and error SD."""
         problem, y, weights = self.normal, self.sample.y, self.sample.group_weights
         response = Response(self._gram[-1, :-1], self._by_group(y[:, None]).ravel(), self._gram[-1, -1])
-        fit = fit_normal(
-            problem,
-            response,
-            _by_moments(problem, response),
-            _START_TOLERANCE * weights.sum(),
-            restricted=False,
-        )
+        start = _by_moments(problem, response)
+        if self.sample.Z.shape[1] == 1 and np.ptp(problem.gram.ZZ[0]) == 0:
+            # For one effect in groups that are all alike, the moments are near the maximum already.
+            fit = solve_normal(problem, response, start, restricted=False)
+        else:
+            fit = fit_normal(problem, response, start, _START_TOLERANCE * weights.sum(), restricted=False)
         # Predicted effects absorb part of the errors, which leaves the residuals too small.
         inflation = np.sqrt(fit.df / (fit.df - weights @ fit.equations.effect_df()))
         residuals = problem.fitted(*fit.modes[:2])
