@@ -70,12 +70,12 @@ class TestSearchesAgainstTheExactFit:
             assert text + said(fit.summary)[1] == ""
 
     def test_replicates_skip_the_check(self, monkeypatch):
-        from qmixed.estimators.lqmm import GridEstimator
+        from qmixed.solvers.exact.solver import ExactSolver
 
-        calls, real = [], GridEstimator._exact
-        monkeypatch.setattr(GridEstimator, "_exact", lambda *args: calls.append(1) or real(*args))
+        calls, real = [], ExactSolver.__call__
+        monkeypatch.setattr(ExactSolver, "__call__", lambda *args: calls.append(1) or real(*args))
         qm.lqmm("distance ~ age", ORTHODONT, group="Subject").summary()
-        assert len(calls) == 2  # For the estimate, and for its standard errors.
+        assert len(calls) == 1  # It serves the estimate and its standard errors.
 
     @pytest.mark.parametrize("function", [qm.lqm, qm.lqm_counts])
     def test_a_gradient_search_that_stalls_on_a_raw_covariate_warns(self, function):

@@ -122,7 +122,7 @@ def test_a_callable_gives_the_fit_of_the_expression(data, tmp_path):
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(), text.predict(), rtol=1e-6)
 
     with pytest.warns(qm.DataWarning, match="cannot hold your own 'growth'"):
-        fit.save(tmp_path / "fit")
+        fit.with_inference("bootstrap", n_boot=3).save(tmp_path / "fit")
     assert_allclose(qm.load(tmp_path / "fit").predict(), fit.predict())
     assert qm.load(tmp_path / "fit").bootstrap(n_boot=3, n_jobs=2).n_failed == 0
     growth = lambda x, a, b: a + b * x  # noqa: E731

@@ -54,14 +54,16 @@ def test_the_distance_in_standard_errors_is_that_of_the_sandwich(random):
 
 
 @pytest.mark.filterwarnings("ignore::qmixed.QMixedWarning")
-@pytest.mark.parametrize("unit", [1, 1000])
-def test_checking_beside_the_search_changes_nothing(unit, monkeypatch):
-    data, shown = make_data(400).eval(f"y = y * {unit}"), []
+@pytest.mark.parametrize("start", [None, [0, 0, 0]])
+def test_checking_beside_the_search_changes_nothing(start, monkeypatch):
+    data, shown, control = make_data(400), [], {"LP_max_iter": 2} if start else None
     for count in ("1", "2"):
         monkeypatch.setenv("QMIXED_NUM_THREADS", count)
-        shown.append(repr(qm.lqmm("y ~ x + t", data, group="g", tau=[0.3, 0.5])))
+        shown.append(
+            repr(qm.lqmm("y ~ x + t", data, group="g", tau=[0.3, 0.5], start=start, control=control))
+        )
     assert shown[0] == shown[1]
-    assert ("has missed the maximum" in " ".join(shown[0].split())) == (unit > 1)
+    assert ("has missed the maximum" in " ".join(shown[0].split())) == bool(start)
 
 
 def test_a_search_that_fails_stops_the_work_beside_it(monkeypatch):
