@@ -7,20 +7,13 @@ from distributed import Client
 
 import qmixed as qm
 from benchmarks.sweep.calls import sweep
-from benchmarks.sweep.scenarios import FUNCTIONS, bundled
+from benchmarks.sweep.scenarios import FUNCTIONS, small_bundled
 
 
 def main() -> None:
     if qm.__version__ != sys.argv[1] or not qm.__file__.startswith(sys.prefix):
         sys.exit(f"Version {sys.argv[1]} should be installed, but {qm.__file__} has {qm.__version__}.")
-    scenarios = [
-        scenario
-        for scenario in bundled()
-        if (scenario.name, scenario.function)
-        in {("epil", "glqmm"), ("epil", "lqm_counts"), ("penicillin", "qmer")}
-        or scenario.name == "orthodont"
-        or (scenario.name == "indometh" and scenario.function in ("nlrq", "nlqmm"))
-    ]
+    scenarios = small_bundled()
     faults, fitted = [], set()
     for scenario in scenarios:
         outcome = sweep(scenario)

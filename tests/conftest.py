@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests run side by side, so the idle threads of BLAS would only spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
 )
@@ -23,3 +25,12 @@ def r():
     from tests.live_r import LiveR
 
     return LiveR()
+
+
+@pytest.fixture
+def short_default_bootstrap(monkeypatch):
+    """Have a bootstrap that starts by itself take 12 replicates."""
+    from qmixed.inference.resampling import BootstrapOptions
+
+    build = BootstrapOptions.__init__
+    monkeypatch.setattr(build, "__defaults__", (12, *build.__defaults__[1:]))

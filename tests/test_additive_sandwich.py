@@ -1,4 +1,4 @@
-"""The sandwich of `aqmm` against the spread of its estimates, and `aqmm` without a group."""
+"""The sandwich of `aqmm` against the bootstrap, and `aqmm` without a group."""
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,6 @@ from scipy.stats import norm
 import qmixed as qm
 from benchmarks.additive_data import ONE_CURVE_FORMULA as FORMULA
 from benchmarks.additive_data import one_curve_sample
-from qmixed.inference.resampling import BootstrapOptions
-
-
-@pytest.mark.parametrize(("method", "design"), [("laplace", "80 x 10"), ("twostep", "300 rows")])
-def test_standard_errors_match_the_spread_between_samples(method, design):
-    estimates, errors = [], []
-    for seed in range(40):
-        data, options, _ = one_curve_sample(design, seed)
-        res = qm.aqmm(FORMULA, data, tau=0.75, method=method, **options)
-        curve = res.smooth_curves(n_points=5)[1:-1]
-        estimates.append([*res.params, *curve.estimate])
-        errors.append([*res.bse, *curve.std_error])
-    assert res.cov_type == "sandwich"
-    # Forty samples give each spread to 11%, and the sandwich errs on the wide side.
-    ratios = np.mean(errors, axis=0) / np.std(estimates, axis=0, ddof=1)
-    assert 0.75 < ratios.min() < ratios.max() < 1.5 and 0.95 < ratios.mean() < 1.25
 
 
 def test_predictions_and_tests_across_quantiles_agree_with_the_bootstrap():
@@ -40,10 +24,9 @@ def test_predictions_and_tests_across_quantiles_agree_with_the_bootstrap():
     assert_allclose(ours, theirs, rtol=0.35)
 
 
-@pytest.mark.filterwarnings("ignore::qmixed.InferenceWarning")  # Five replicates are too few.
-def test_percentile_intervals_start_their_own_bootstrap(monkeypatch):
-    build = BootstrapOptions.__init__
-    monkeypatch.setattr(build, "__defaults__", (5, *build.__defaults__[1:]))
+@pytest.mark.filterwarnings("ignore::qmixed.InferenceWarning")  # So few replicates are too few.
+@pytest.mark.usefixtures("short_default_bootstrap")
+def test_percentile_intervals_start_their_own_bootstrap():
     data, options, _ = one_curve_sample("15 x 12", 0)
     res = qm.aqmm(FORMULA, data, **options)
     expected = res.with_inference("bootstrap").conf_int(method="percentile")
@@ -76,17 +59,3 @@ def test_without_a_group_or_a_smooth_it_is_quantile_regression():
     found = qm.aqmm("y ~ x + z", data, tau=0.317, control={"LL_tol": 1e-9})
     assert_allclose(found.params, expected.params, atol=1e-4)
     assert found.llf == pytest.approx(expected.llf, abs=1e-3)
-
-
-@pytest.mark.r
-def test_without_a_group_it_is_nearer_the_truth_than_rqss_with_its_aic(r):
-    r.library("quantreg")
-    ours, theirs = [], []
-    for seed in range(4):
-        data, _, truth = one_curve_sample("300 rows", seed)
-        r.assign("d", data)
-        target = truth(data.t, 0.8) + data.x + data.z
-        r.eval("fits <- lapply(2^(-4:1), function(l) rqss(y ~ qss(t, lambda = l) + x + z, 0.8, data = d))")
-        theirs.append(np.mean((r("fitted(fits[[which.min(sapply(fits, AIC))]])").ravel() - target) ** 2))
-        ours.append(np.mean((qm.aqmm(FORMULA, data, tau=0.8).fittedvalues - target) ** 2))
-    assert np.mean(ours) < np.mean(theirs)

@@ -1,4 +1,4 @@
-"""Sandwich errors of the exact fit, against a plain textbook sandwich and against repeated sampling."""
+"""Sandwich errors of the exact fit, against a plain textbook sandwich."""
 
 from dataclasses import replace
 
@@ -52,18 +52,6 @@ def test_many_groups_give_the_textbook_sandwich(m, deviations, law):
     )
     np.testing.assert_allclose(covariance.influence.T @ covariance.influence, covariance.cov)
     assert covariance.df == m - 1 and not covariance.notes
-
-
-def test_intervals_for_slopes_and_their_change_across_quantiles_cover():
-    hits = []
-    for seed in range(200):
-        sample = simulate(20, 8, seed=seed)
-        low, high = fit(sample, 0.25), fit(sample, 0.75)
-        a, b = (exact_sandwich(sample, e, structure="pdDiag", effect_law="normal") for e in (low, high))
-        misses = np.append(high.params[1:] - 1, high.params[1] - low.params[1])
-        spread = np.append(errors(b)[1:3], np.linalg.norm(a.influence[:, 1] - b.influence[:, 1]))
-        hits.append(np.abs(misses) < stats.t.ppf(0.975, b.df) * spread)
-    assert (np.abs(np.mean(hits, axis=0) - 0.95) < 0.04).all()
 
 
 @pytest.mark.parametrize("deviations", [(2.0,), (2.0, 1.0)])

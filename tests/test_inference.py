@@ -95,8 +95,8 @@ def test_differences_across_quantiles(case):
     process = case.process()
     if process.cov_type != "bootstrap":
         process = process.with_inference("bootstrap", n_boot=12)
-    boots, (x,) = process.bootstrap(12), labels(process, "x")
     table = process.difference(0.75, 0.25)
+    boots, (x,) = process.bootstrap(12), labels(process, "x")  # It reuses the replicates.
     assert_allclose(table.estimate, process.params[0.75] - process.params[0.25])
     assert_allclose(table.std_error, (boots[0.75].params - boots[0.25].params).std(), atol=1e-12)
     steps = np.diff(process.params.loc[x])
@@ -159,6 +159,7 @@ def test_sandwich_intervals_of_the_variance_cover_the_truth():
 
 
 @mixed_models
+@pytest.mark.usefixtures("short_default_bootstrap")
 def test_every_mixed_model_has_intervals_for_its_variances(case):
     res = case.process()[0.5]
     row = res.variance_components().iloc[0]

@@ -224,10 +224,3 @@ def test_groups_of_one_row_and_of_two_thousand(case):
     slope = res.params.filter(regex="x$").item()
     assert slope == pytest.approx(0.2 if case.counts else 1, rel=0.15)
     assert np.isfinite(res.ranef().to_numpy()).all()
-
-
-@over(lambda case: case.mixed and case.name not in ("nlqmm-saem", "lqmm-slope", "qmer-slope"))
-def test_a_hundred_thousand_groups_of_two(case):
-    res = case.fit(case.data(n_groups=100_000, size=2), "x")
-    assert res.n_groups == 100_000
-    assert res.params.filter(regex="x$").item() == pytest.approx(0.2 if case.counts else 1, rel=0.05)

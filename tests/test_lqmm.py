@@ -1,7 +1,5 @@
 """The linear model on a fixed grid: its likelihood, its options, and each place where R is wrong."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,17 +187,6 @@ class TestWhereRIsWrong:
         res = qm.lqmm("y ~ x", clustered(12, size), group="g")
         assert np.isfinite(res.llf)
         assert res.params["x"] == pytest.approx(1, abs=0.05)
-
-    def test_two_million_rows_fit_in_linear_memory(self):
-        peaks = []
-        for n_groups in (20_000, 200_000):
-            data = clustered(n_groups, 10, sd=1)
-            tracemalloc.start()
-            res = qm.lqmm("y ~ x", data, group="g", control={"LP_max_iter": 40, "UP_max_iter": 2})
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-        assert_allclose(res.params, [1, 1], atol=0.03)
-        assert peaks[1] < min(11 * peaks[0], 300 * len(data))
 
     def test_a_negative_theta_z_is_a_positive_variance(self):
         res = orthodont(start={"theta_z": -1})

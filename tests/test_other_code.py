@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from qmixed.kernels import jit
 from tests.models import each_function
@@ -46,6 +46,7 @@ def test_a_fit_leaves_the_settings_that_libraries_share(case):
         plt.close(res.plot_centiles())
 
     use(case.clean())  # Libraries change settings of their own as they are imported.
-    before = shared_settings()
-    use(case.fit())
-    assert shared_settings() == before
+    with threadpool_limits(2):
+        before = shared_settings()
+        use(case.fit())
+        assert shared_settings() == before

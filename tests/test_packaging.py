@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -58,7 +59,12 @@ def test_the_first_example_imports_no_heavy_library(tmp_path):
     assert not heavy & set(printed.split())
 
 
+@cache
 def imports():
+    return list(_imports())
+
+
+def _imports():
     for path in (ROOT / "qmixed").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):

@@ -13,7 +13,7 @@ import joblib
 import pytest
 from dask.distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from qmixed import threads
 from qmixed.inference.parallel import leaves_process, run_tasks
@@ -173,9 +173,11 @@ def test_blas_has_one_thread_in_a_run_and_is_restored():
     def blas_threads(*unused):
         return [max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")]
 
-    before = blas_threads()
-    assert run_tasks(blas_threads, None, range(4), 4, n_jobs=2) == [1] * 4
-    assert blas_threads() == before
+    import scipy.linalg  # noqa: F401 - it has a BLAS of its own
+
+    with threadpool_limits(2):
+        assert run_tasks(blas_threads, None, range(4), 4, n_jobs=2) == [1] * 4
+        assert blas_threads() == [2]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

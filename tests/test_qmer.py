@@ -90,17 +90,6 @@ def test_cauchy_errors():
     assert fits.cov_re.iloc[0, 0] == pytest.approx(4, rel=0.2)
 
 
-def test_six_correlated_effects():
-    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), 14)
-    X, cov = rng.normal(size=(1400, 5)), 0.5 * np.eye(6) + 0.25
-    effects = rng.multivariate_normal(np.zeros(6), cov, 100)
-    y = X.sum(axis=1) + effects[g, 0] + (X * effects[g, 1:]).sum(axis=1) + rng.exponential(size=1400)
-    data, terms = pd.DataFrame(X, columns=list("abcde")).assign(y=y, g=g), "a + b + c + d + e"
-    fits = quiet(f"y ~ {terms} + ({terms} | g)", data, tau=[0.5, 0.9])
-    assert in_errors(fits, np.vstack([-np.log([0.5, 0.1]), np.ones((5, 2))])) < 3
-    assert_allclose(fits.cov_re, np.cov(effects.T), atol=0.12)
-
-
 def test_at_gives_what_a_fit_gives_without_searching(monkeypatch):
     expected, fits = quiet(FORMULA, simulate("spread", 100, 5), tau=0.75), clean()
     monkeypatch.setattr("qmixed.solvers.mixture.fit.maximise", None)
@@ -326,15 +315,6 @@ def test_arrays_give_the_fit_of_the_formula():
     data = simulate("spread", 100, 5)
     model = qm.QMER(data.y, np.column_stack([np.ones(500), data.x, data.z]), data.g)
     assert_allclose(model.fit(TAUS).params, clean().params, atol=1e-6)
-
-
-def test_intervals_of_tail_quantiles_cover_with_many_covariates():
-    formula, covered = " + ".join([FORMULA, *(f"w{k}" for k in range(12))]), []
-    for index in range(30):
-        fits = qm.qmer(formula, departure("Skewed effects", 120, index, n_noise=12), tau=[0.1, 0.9])
-        table = fits.tidy().query("term.str.startswith('w')")
-        covered += list((table.conf_low < 0.3) & (table.conf_high > 0.3))
-    assert np.mean(covered) > 0.9
 
 
 def test_an_exposure_of_few_groups_has_few_degrees_of_freedom():

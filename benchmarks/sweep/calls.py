@@ -47,8 +47,8 @@ class Outcome:
 
 
 def public_members(kind: type) -> list[str]:
-    """List what a class offers; `fit` on results is only advice."""
-    return [name for name in dir(kind) if not name.startswith("_") and name != "fit"]
+    """List what a class offers; `fit` on results is only advice, and `plot` another name."""
+    return [name for name in dir(kind) if not name.startswith("_") and name not in ("fit", "plot")]
 
 
 def _unseen(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
@@ -151,7 +151,7 @@ class _Sweep:
         """Read each attribute and call each method, and yield the results once they are rendered."""
         self.attempt("summary", lambda: _render(owner))
         for name in public_members(type(owner)):
-            if name.startswith(left_out) or name == "plot":
+            if name.startswith(left_out):
                 continue
             is_method = inspect.isfunction(inspect.getattr_static(type(owner), name))
             for args, options in calls.get(name, [call()]):

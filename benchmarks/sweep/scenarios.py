@@ -86,6 +86,18 @@ def bundled() -> list[Scenario]:
     return found
 
 
+def small_bundled() -> list[Scenario]:
+    """Return the bundled scenarios that are quick, among which is every model and method."""
+    chosen = {
+        "orthodont": ("qmer", "lqmm", "lqm", "aqmm"),
+        "epil": ("qmer", "glqmm", "lqm_counts"),
+        "indometh": ("nlrq", "nlqmm"),
+        "theoph": ("qmer",),
+        "penicillin": ("qmer",),
+    }
+    return [scenario for scenario in bundled() if scenario.function in chosen.get(scenario.name, ())]
+
+
 class _Draw:
     """The choices of one random design."""
 

@@ -1,0 +1,1 @@
+"""Tests on large data or many samples: ``./run test benchmarks/long_tests``. CI runs them too."""
