@@ -130,7 +130,7 @@ def _table(draw: _Draw, function: str) -> pd.DataFrame:
     effects = draw.one_of(0, 1, 1) * rng.normal(size=n_groups)[g] + np.cos(3 * s) / 2 + np.sin(2 * r) / 2
     y = 14 + np.exp(0.8 * x) + f + effects + errors * (1 + draw.one_of(0, 0.3) * x)
     if function in ("lqm_counts", "glqmm"):
-        y = rng.poisson(np.exp((y - 14) / 4 + draw.one_of(-0.5, 1.5)).clip(max=1e3))
+        y = rng.poisson(np.exp((y - 14) / 4 + draw.one_of(0.5, 2, 2)).clip(max=1e3))
     elif draw.chance(0.2):
         y = y.round()
     table = pd.DataFrame(
