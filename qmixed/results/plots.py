@@ -184,7 +184,7 @@ def curves_over_data(
     warn_if_held(fits[0].model, [abscissa.name], [by, *followed])
     text = remark([str(name) for name in design.covariates(0) if name not in (abscissa.name, by, *followed)])
     if followed:
-        text += f" Along the lines, {listing(followed)} changes with {abscissa.name!r} as in the data."
+        text += f" The lines let {listing(followed)} change with {abscissa.name!r}, as in the data."
     if text and ax is None:
         caption(figure, text.strip())
     return figure

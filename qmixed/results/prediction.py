@@ -120,8 +120,9 @@ def make_target(
     for term, levels in zip(terms.values(), found, strict=True):
         known &= levels.codes >= 0
         if new_groups == "raise" and not known.all():
+            unseen = listing(pd.unique(levels.labels[~known])) + " in these outer groups" * bool(levels.outer)
             raise InputError(
-                f"The fit has no effect for {term.factor} {listing(pd.unique(levels.labels[~known]))}; its "
+                f"The fit has no effect for {term.factor} {unseen}; its "
                 f"groups are {listing(term.labels, 3)}. Pass new_groups='typical' to use a zero effect, "
                 "or new_groups='nan'."
             )
