@@ -94,3 +94,17 @@ def test_covariates_that_are_only_correlated_are_left_alone(seed, n_groups, grou
     for name in ("age", "visit", "sex", "weight", "dose"):
         assert not derived_from(model, name)
         warn_if_held(model, [name])
+
+
+@pytest.mark.parametrize("n_groups", [20, 400])
+@pytest.mark.parametrize("group", ["g", None])
+def test_covariates_on_a_grid_are_no_functions_of_each_other(n_groups, group):
+    rng, g = np.random.default_rng(1), np.arange(n_groups).repeat(4)
+    data = {
+        "g": g, "y": rng.normal(size=len(g)), "visit": np.resize(np.arange(4), len(g)), "arm": g % 2,
+        "age": rng.integers(30, 71, n_groups)[g], "x": rng.uniform(size=len(g)), "dose": g % 5,
+    }  # fmt: skip
+    model = qm.LQM.from_formula("y ~ age + visit + arm + x + dose", data, group=group)
+    for name in ("age", "visit", "arm", "x", "dose"):
+        assert not derived_from(model, name)
+        warn_if_held(model, [name])

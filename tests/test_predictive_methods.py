@@ -59,18 +59,33 @@ def test_a_series_is_aligned_on_its_index(method):
     expected = score(DATA.y.drop(6).to_numpy())
     assert_series_equal(score(DATA.y), expected)
     assert_series_equal(score(DATA.y[::-1]), expected)
-    assert_series_equal(score(DATA.y[::3]), expected.where(expected.index % 6 == 0))
+    with pytest.warns(qm.UsageWarning, match="only 79 of the 239 rows"):
+        assert_series_equal(
+            score(DATA.y.drop(6)[DATA.y.drop(6).index % 6 == 0]), expected.where(expected.index % 6 == 0)
+        )
 
 
 def test_a_series_that_cannot_be_aligned_is_not_misread():
     distribution, y = fitted().predict_distribution(), DATA.y.drop(6)
     with pytest.warns(qm.UsageWarning, match=r"to_numpy\(\)"):
         assert_allclose(distribution.cdf(y.reset_index(drop=True)), distribution.cdf(y.to_numpy()))
-    with pytest.raises(qm.InputError, match="reset_index"):
-        distribution.cdf(DATA.y.set_axis(DATA.g))
+    with pytest.warns(qm.UsageWarning, match="whose index has no repeats"):
+        distribution.cdf(DATA.y.set_axis(DATA.g)[:5])
     repeated = DATA.head(9).set_axis(DATA.g[:9]).assign(g="new")
     distribution = fitted().predict_distribution(repeated)
     assert_allclose(distribution.cdf(repeated.y), distribution.cdf(repeated.y.to_numpy()))
+
+
+@pytest.mark.parametrize("n", [1, 2, 5])
+def test_a_series_of_shares_or_limits_still_gives_a_table(n):
+    distribution = fitted().predict_distribution(DATA.head(n).reset_index())
+    for method, values in (
+        (distribution.ppf, pd.Series(TAUS, name="tau")),
+        (distribution.pdf, pd.Series([7.0, 8.0, 9.0])),
+        (distribution.cdf, DATA.y.quantile([0, 0.5, 1])),
+    ):
+        with pytest.warns(qm.UsageWarning, match="each gives a column"):
+            assert_allclose(method(values), method(np.c_[values]).T)
 
 
 @given(st.sampled_from([None, "log", 0.5]), st.floats(1e-6, 1 - 1e-6))
@@ -118,6 +133,8 @@ def test_scoring_a_response_that_the_forecast_has_seen_warns():
     last = others.visit == 6
     with pytest.warns(qm.UsageWarning, match="1 of these.*only the visits before"):
         fit.predict_distribution(others[last][:1], history=others).logpdf(others.y)
+    with pytest.warns(qm.UsageWarning, match="1 of these"):
+        fit.predict_distribution(DATA[:1]).cdf(DATA.y[0])
     assert fit.predict_distribution(others[last], history=others[~last]).cdf(others.y).notna().all()
     assert fit.predict_distribution(DATA, population=True).cdf(DATA.y).notna().all()
     assert fit.predict_distribution(DATA).cdf(DATA.y + 0.1).notna().all()
@@ -128,5 +145,8 @@ def test_a_rounded_response_may_repeat_an_earlier_one():
     fit, last = qm.qmer("y ~ 1 + (1 | g)", data[data.visit < 6]), data[data.visit == 6]
     assert last.merge(data[data.visit < 6], on=["g", "y"]).size
     assert fit.predict_distribution(last).cdf(last.y).notna().all()
-    with pytest.warns(qm.UsageWarning, match="200 of these"):
-        fit.predict_distribution(data[data.visit < 6]).cdf(data.y)
+    first, second = (data[data.visit == visit].assign(g=lambda d: "new " + d.g) for visit in (1, 2))
+    assert (first.y.to_numpy() == second.y.to_numpy()).any()
+    assert fit.predict_distribution(second, history=first).cdf(second.y).notna().all()
+    with pytest.warns(qm.UsageWarning, match="of these responses"):
+        fit.predict_distribution(data).cdf(data.y.mask(data.index == 0))

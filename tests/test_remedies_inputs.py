@@ -484,7 +484,7 @@ ARGUMENT_REMEDIES = [
         {"t_test": {"then": lambda fit: fit.t_test("x = 0").summary_frame()}},
     ),
     Remedy(
-        "A prediction is infinite",
+        "beyond the range of the transform",
         script(
             "qmer",
             "y ~ x + f + (1 | g)",

@@ -63,6 +63,8 @@ def test_count_models_name_their_scales_too(case):
         "y",
         "log(y)",
     )
+    rounding = "unrounded " * (case.function == "lqm_counts")
+    assert fits.pairwise("f", scale="response")["scale"][0] == f"{rounding}y"
     assert_allclose(response.std_error, link.std_error * np.exp(link.estimate))
     assert_allclose(response.estimate, fits.predict(ROWS).T.to_numpy().ravel())
     assert_allclose(fits.pairwise("f", scale="ratio").estimate[::3], np.exp(fits.params.loc["f[T.b]"]))

@@ -9,8 +9,8 @@ from benchmarks.sweep.calls import public_members, sweep
 from benchmarks.sweep.scenarios import FUNCTIONS, random_scenario, small_bundled
 
 RANDOM = [("qmer", seed) for seed in (0, *range(2, 8))] + [(function, 1) for function in FUNCTIONS[1:]]
-# These have infinite quantiles under a negative power.
-RANDOM += [("qmer", 20), ("qmer", 61)]
+# These have quantiles beyond the range of their power transform.
+RANDOM += [("qmer", 20), ("qmer", 61), ("qmer", 1088)]
 QUICK = [scenario for scenario in small_bundled() if scenario.function != "nlqmm"]
 
 

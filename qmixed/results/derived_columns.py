@@ -45,12 +45,13 @@ class DerivedColumn:
 
 
 def _is_smooth(x: FloatArray, values: FloatArray) -> bool:
-    """Tell whether each value lies on the line between its neighbours along the ascending `x`."""
+    """Tell whether each value equals those tied with it in the ascending `x`, and follows its neighbours."""
     span = x[2:] - x[:-2]
     share = np.divide(x[1:-1] - x[:-2], span, out=np.full(len(span), 0.5), where=span > 0)
     misses = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
-    ties = np.diff(values)[np.diff(x) == 0]
-    return max(np.mean(misses**2), np.max(ties**2, initial=0)) < _UNEXPLAINED * values.var()
+    starts = np.unique(x, return_index=True)[1]
+    within_ties = np.maximum.reduceat(values, starts) - np.minimum.reduceat(values, starts)
+    return max(np.mean(misses**2), within_ties.max() ** 2) < _UNEXPLAINED * values.var()
 
 
 def _is_banded(x: FloatArray, codes: IntArray) -> bool:

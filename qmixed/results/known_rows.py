@@ -11,8 +11,9 @@ from qmixed.exceptions import UsageWarning, warn
 from qmixed.records import FloatArray, IntArray
 from qmixed.solvers.mixture.forecast import Wanted
 
-# A rounded response can equal one of its group's earlier ones by chance, but not in this many rows running.
-_BEYOND_CHANCE = 10
+# A rounded response can equal one of its group's earlier ones by chance, but not in nearly all of many rows.
+_NEARLY_ALL, _BEYOND_CHANCE = 0.9, 10
+_RARE, _SAMPLED_ROWS = 0.01, 2000
 
 
 def _keys(rows: Wanted, chosen: IntArray) -> np.ndarray:
@@ -24,7 +25,7 @@ def _keys(rows: Wanted, chosen: IntArray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class KnownRows:
-    """The `wanted` rows of a forecast, and the `given` rows, with their responses, that it rests on."""
+    """The `wanted` rows of a forecast, and the `given` rows, with responses: the fit's, then history."""
 
     wanted: Wanted
     given: list[tuple[Wanted, FloatArray]]
@@ -41,9 +42,8 @@ class KnownRows:
         n_seen = int(pd.MultiIndex.from_arrays([own, y]).isin(known).sum())
         if not n_seen:
             return
-        has_twin = np.isin(own, known.get_level_values(0))
-        distinct = any(known.get_level_values(level).is_unique for level in (0, 1))
-        if distinct or n_seen == has_twin.sum() >= _BEYOND_CHANCE:
+        n_alike = np.count_nonzero(np.isin(own, known.get_level_values(0)) & ~np.isnan(y))
+        if self._chance_is_slight or n_seen >= max(_NEARLY_ALL * n_alike, _BEYOND_CHANCE):
             warn(
                 f"{n_seen} of these responses are among the fitted rows or in history, so their "
                 "distributions have already seen them, and they look less unusual than they are. For the "
@@ -51,3 +51,10 @@ class KnownRows:
                 "Keep in history only the visits before those that are scored.",
                 UsageWarning,
             )
+
+    @property
+    def _chance_is_slight(self) -> bool:
+        """Tell whether the fitted rows hardly ever repeat a group's covariates, or else a response."""
+        rows, y = self.given[0]
+        some = np.arange(min(len(y), _SAMPLED_ROWS))
+        return any(pd.Index(values).duplicated().mean() < _RARE for values in (_keys(rows, some), y[some]))

@@ -29,7 +29,7 @@ At = Mapping[Hashable, object]
 Keep = int | str | Sequence[Hashable] | None
 _CONTRAST_SCALES = {
     "link": scales.link_scale,
-    "response": scales.response_scale,
+    "response": scales.unrounded_scale,
     "ratio": scales.log_response_scale,
 }
 
@@ -160,9 +160,12 @@ def pairwise(
         return (values[:, later] - values[:, earlier]).ravel()
 
     predicted = statistic(fit.estimate)
-    if np.isinf(on_scale.value(predicted)).any():
-        raise InputError("A prediction is infinite on the response's scale. Compare them with scale='link'.")
-    contrasts, slopes = differences(on_scale.value(predicted)), on_scale.slope(predicted)
+    if (
+        np.isinf(values := on_scale.value(predicted)).any()
+        or np.isinf(slopes := on_scale.slope(predicted)).any()
+    ):
+        raise InputError("A prediction is beyond the range of the transform. Compare them with scale='link'.")
+    contrasts = differences(values)
 
     def linearised(estimate: Estimate) -> FloatArray:
         return differences(slopes * statistic(estimate))

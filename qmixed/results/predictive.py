@@ -83,8 +83,8 @@ class PredictiveDistribution:
         if values.ndim > 1:
             flat = values.reshape(np.prod(values.shape[:-1], dtype=int), values.shape[-1])
             return self._evaluate(function, flat).T.reshape(*values.shape[:-1], len(self))
-        if values.ndim and not are_shares and self._known is not None:
-            self._known.warn_if_scored(values[self._positions])
+        if values.size == len(self) and not are_shares and self._known is not None:
+            self._known.warn_if_scored(values.ravel()[self._positions])
         return pd.Series(self._evaluate(function, np.atleast_2d(values))[:, 0], self.index.copy())
 
     def _working(self, y: FloatArray) -> FloatArray:

@@ -9,31 +9,33 @@ from numpy.typing import ArrayLike
 from qmixed.exceptions import InputError, UsageWarning, warn
 from qmixed.records import FloatArray
 
+_EVERY_VALUE = "To try every value on every row, pass them as a column, np.c_[values]."
 
-def _aligned(given: pd.Series, index: pd.Index) -> pd.Series:
-    """Put a Series into the order of `index`, unless its labels are only positions."""
-    if given.index.equals(index):
+
+def _aligned(given: pd.Series, index: pd.Index, are_shares: bool) -> pd.Series:
+    """Put a Series into the order of `index`, unless it is only a list of values or has other labels."""
+    labels = given.index
+    if labels.equals(index):
         return given
-    if given.index.is_unique and given.index.nlevels == index.nlevels:
-        found = given.index.get_indexer(index) >= 0
-        if found.all() and index.is_unique:
-            return given.reindex(index)
-    else:
-        found = np.zeros(0, bool)
-    if given.name is None and given.index.equals(pd.RangeIndex(len(given))):
-        return given
+    comparable = labels.is_unique and index.is_unique and labels.nlevels == index.nlevels
+    comparable = comparable and (labels.dtype.kind == "f") == (index.dtype.kind == "f")
+    n_found = np.count_nonzero(labels.get_indexer(index) >= 0) if comparable else 0
+    is_list = given.name is None and labels.equals(pd.RangeIndex(len(given)))
     if len(given) == len(index):
-        warn(
-            "The index of the Series is not that of the rows, so its values are taken in their order. If "
-            "that is right, pass its .to_numpy().",
-            UsageWarning,
-        )
+        if n_found < len(index) and not is_list:
+            warn(
+                "The index of the Series is not that of the rows, so its values are taken in their order. If "
+                "that is right, pass its .to_numpy().",
+                UsageWarning,
+            )
+        return given.reindex(index) if n_found == len(index) else given
+    if is_list or are_shares or n_found < min(len(given), len(index)):
         return given
-    if not (found.any() and index.is_unique):
-        raise InputError(
-            f"The {len(given)} values of the Series cannot be matched to the {len(index)} rows by its index, "
-            "whose labels repeat or are others. Give the table an index without repeats, with "
-            "reset_index(drop=True), before it is used."
+    if n_found < len(index):
+        warn(
+            f"By its index, the Series has a value for only {n_found} of the {len(index)} rows, and the "
+            f"others give NaN. {_EVERY_VALUE}",
+            UsageWarning,
         )
     return given.reindex(index)
 
@@ -41,7 +43,7 @@ def _aligned(given: pd.Series, index: pd.Index) -> pd.Series:
 def read_values(given: ArrayLike, index: pd.Index, are_shares: bool) -> tuple[FloatArray, bool]:
     """Return the values, and whether they are a list that gives every row a column for each entry."""
     if isinstance(given, pd.Series):
-        given = _aligned(given, index)
+        given = _aligned(given, index, are_shares)
     try:
         values = (
             given.to_numpy(float, na_value=np.nan)
@@ -64,8 +66,8 @@ def read_values(given: ArrayLike, index: pd.Index, are_shares: bool) -> tuple[Fl
         remedy = (
             "For a table of quantiles, whatever the number of rows, call quantiles(taus)."
             if are_shares
-            else "To try every value on every row, pass them as a column, np.c_[values]; to match them to "
-            "the rows by index, pass a Series."
+            else f"{_EVERY_VALUE} To match them to the rows, pass a column of a table whose index has no "
+            "repeats."
         )
         warn(
             f"The {len(values)} values are not one for each of the {len(index)} rows, so each gives a "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def link_scale(fit: QuantileFit) -> Scale:
 
 
 def response_scale(fit: QuantileFit) -> Scale:
-    """Return the scale of the response. A count is not rounded, since contrasts need a derivative."""
+    """Return the scale of the response, without the rounding of a count."""
     link = _link(fit)
 
     def slope(values: FloatArray) -> FloatArray:
@@ -50,9 +50,16 @@ def response_scale(fit: QuantileFit) -> Scale:
     return Scale(fit.model.design.response_name, link.invert, slope)
 
 
+def unrounded_scale(fit: QuantileFit) -> Scale:
+    """Return `response_scale` for contrasts, under a name that says if a count's rounding is left out."""
+    scale, probe = response_scale(fit), np.array([0.5])
+    is_rounded = not np.array_equal(scale.value(probe), fit.to_response(probe))
+    return replace(scale, name=f"unrounded {scale.name}") if is_rounded else scale
+
+
 def log_response_scale(fit: QuantileFit) -> Scale:
     """Return the scale on which a difference is the logarithm of a ratio."""
-    response = response_scale(fit)
+    response = unrounded_scale(fit)
     if _LOGARITHM.match(response.name):
         raise InputError(
             f"The response is {response.name}, and a ratio of logarithms means nothing. Leave scale out: a "
