@@ -27,8 +27,11 @@ def _r_call(formula: str, random: str, group: str, extra: str = "") -> str:
 
 def _fit(work: str, data: pd.DataFrame, random: str, method: str, target: float | None) -> Comparison:
     call = _r_call("y ~ x + z", random, "g", f", control = list(method = '{method}')")
-    theirs = time_r("lqmm", call, data, repeats=2 if len(data) < 10_000 else 1)
-    ours = best_time(lambda: qm.lqmm("y ~ x + z", data, group="g", random=random, method=method))
+    is_brief = len(data) <= 10_000  # A few short calls can all fall into one slow moment of the machine.
+    theirs = time_r("lqmm", call, data, repeats=5 if is_brief else 1)
+    ours = best_time(
+        lambda: qm.lqmm("y ~ x + z", data, group="g", random=random, method=method), 20 if is_brief else 3
+    )
     return Comparison(work, PEER, ours, theirs, target)
 
 
@@ -51,8 +54,15 @@ def _fits() -> Iterator[Comparison]:
 def _orthodont() -> Iterator[Comparison]:
     data = qm.datasets.load("orthodont")
     data = data.assign(age_c=data.age - 11, female=1 * (data.Sex == "Female"))
-    theirs = time_r("lqmm", _r_call("distance ~ age", "~1", "Subject"), data, repeats=30)
-    ours = best_time(lambda: qm.lqmm("distance ~ age", data, group="Subject"), 30)
+    # The two take turns, since the machine's speed drifts by more than they differ.
+    turns = [
+        (
+            best_time(lambda: qm.lqmm("distance ~ age", data, group="Subject"), 30),
+            time_r("lqmm", _r_call("distance ~ age", "~1", "Subject"), data, repeats=30),
+        )
+        for _ in range(8)
+    ]
+    ours, theirs = np.min(turns, axis=0)
     yield Comparison("The 108-row Orthodont fit, formula included", PEER, ours, theirs, 1)
     formula, random = "distance ~ age_c * female", "~age_c * female"
     for structure in ("pdIdent", "pdCompSymm", "pdDiag"):
