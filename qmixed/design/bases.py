@@ -70,16 +70,20 @@ class Scale(Learner):
         return (np.asarray(x, float) - self.center) / self.spread
 
 
+def _misplaced_knots(knots: FloatArray, low: float, high: float) -> InputError:
+    return InputError(
+        f"its knots, {knots[:8].tolist()}, must lie strictly between {low:g} and {high:g}. "
+        "With many tied values, lower df or give knots=."
+    )
+
+
 def _quantile_knots(knots: FloatArray, low: float, high: float) -> FloatArray:
     """Move knots that tie with a boundary, where they would cost a column, towards the next knot."""
     tied = (knots == low) | (knots == high)
     if not tied.any():
         return knots
     if tied.all():
-        raise InputError(
-            f"its knots, {knots[:8].tolist()}, must lie strictly between {low:g} and {high:g}. "
-            "With many tied values, lower df or give knots=."
-        )
+        raise _misplaced_knots(knots, low, high)
     inside = knots[~tied]
     moved = knots + (np.clip(knots, inside[0], inside[-1]) - knots) / 8
     remark(
@@ -129,10 +133,7 @@ class NaturalSpline(Learner):
         inner = np.sort(np.ravel(knots))
         check_width(x, len(inner) + 1)
         if not ((ends[0] < inner) & (inner < ends[1])).all():
-            raise InputError(
-                f"its knots, {inner[:8].tolist()}, must lie strictly between {ends[0]:g} and {ends[1]:g}. "
-                "With many tied values, lower df or give knots=."
-            )
+            raise _misplaced_knots(inner, *ends)
         sequence = np.r_[[ends[0]] * 4, inner, [ends[1]] * 4]
         used = np.eye(len(inner) + 4)[:, 0 if intercept else 1 :]
         curvatures = BSpline(sequence, used, 3)(ends, 2) + 0.0  # A negative zero would turn a reflection.

@@ -284,12 +284,15 @@ class QMER(QuantileModel):
             if self.design.factors[own.factor].name not in used
             for key in own.keys
         ]
-        names, table = [str(name) for name in used] * grouped, self.design.read_table(newdata, unused)
-        nestings = [
-            (inner, outer)
-            for inner, outer in self._nestings_found()
-            if inner.factor in names and all(map(table.has, factors[str(outer.factor)].columns))
-        ]
+        names = [str(name) for name in used] if grouped else []
+        nestings = [(inner, outer) for inner, outer in self._nestings_found() if inner.factor in names]
+        if nestings:
+            table = self.design.read_table(newdata, unused)
+            nestings = [
+                (inner, outer)
+                for inner, outer in nestings
+                if all(map(table.has, factors[str(outer.factor)].columns))
+            ]
         needed = dict.fromkeys([*names, *(str(outer.factor) for _, outer in nestings)])
         new = replace(self.design, group_name=None).evaluate(
             newdata, 1, response=response, skip=unused, factors=needed

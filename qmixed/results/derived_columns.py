@@ -60,20 +60,18 @@ def _is_banded(x: FloatArray, codes: IntArray) -> bool:
     return bool(changes.sum() == len(counts) - 1 and counts.min() > 2 and (np.diff(x)[changes] > 0).all())
 
 
-def _derived(model: Model, source: Hashable, name: Hashable, rows: IntArray) -> DerivedColumn | None:
-    design = model.design
-    column, x = pd.Series(design.frame[name]).iloc[rows], np.asarray(design.frame[source], float)[rows]
-    codes, groups = encode_levels(column)[0], design.unsort(model.sample.group_codes)[rows]
+def _derived(
+    name: Hashable, column: pd.Series, is_factor: bool, source: Hashable, x: FloatArray, groups: IntArray
+) -> DerivedColumn | None:
+    codes = encode_levels(column)[0]
     # The rows of a group repeat its own covariates, and those must not count as further evidence.
-    if design.group_name is None and len(np.unique(x)) >= _FEWEST_POINTS:
-        groups = 0 * groups
     points = np.unique(np.column_stack([x, codes, groups]), axis=0, return_index=True)[1]
     if len(points) < _FEWEST_POINTS or not codes.any():
         return None
     x, codes, column = x[points], codes[points], column.iloc[points]
     # Bands of a number are told from a curve at a few visits by having fewer values than their source.
-    banded = _is_banded(x, codes) and (design.is_factor(name) or codes.max() + 1 < len(np.unique(x)))
-    if not (banded or (not design.is_factor(name) and _is_smooth(x, column.to_numpy(float)))):
+    banded = _is_banded(x, codes) and (is_factor or codes.max() + 1 < len(np.unique(x)))
+    if not (banded or (not is_factor and _is_smooth(x, column.to_numpy(float)))):
         return None
     return DerivedColumn(name, source, x, column, not banded)
 
@@ -94,11 +92,19 @@ def derived_from(
     model: Model, source: Hashable, chosen: BoolArray | None = None, ignored: Iterable[Hashable] = ()
 ) -> list[DerivedColumn]:
     """Return the covariates that are functions of `source` in the `chosen` rows, by default all."""
-    names = [name for name in _plain_covariates(model) if name not in (source, *ignored)]
-    if model.design.is_factor(source):
+    design = model.design
+    others = {name: own for name, own in _plain_covariates(model).items() if name not in (source, *ignored)}
+    if design.is_factor(source) or not others:
         return []
     rows = _thinned(np.ones(len(model.sample.y), bool) if chosen is None else chosen)
-    return [column for name in names if (column := _derived(model, source, name, rows)) is not None]
+    x, groups = np.asarray(design.frame[source], float)[rows], design.unsort(model.sample.group_codes)[rows]
+    if design.group_name is None and len(np.unique(x)) >= _FEWEST_POINTS:
+        groups = 0 * groups
+    found = (
+        _derived(name, own.iloc[rows], design.is_factor(name), source, x, groups)
+        for name, own in others.items()
+    )
+    return [column for column in found if column is not None]
 
 
 def _products(model: Model, held: list[Hashable]) -> Iterator[tuple[Hashable, Hashable, Hashable]]:

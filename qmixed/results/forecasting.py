@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -105,9 +106,11 @@ def predictive_distribution(
     model, solution, units = cast(MixtureModel, estimator.model), estimator.solution, estimator.mixture.units
     with threads.single_threaded_blas:
         data = solution.data
+        fitted = Wanted(
+            data.X, data.offset, [term.codes for term in data.terms], [term.Z for term in data.terms]
+        )
         if newdata is None:
-            unknown = [np.full(len(data.y), -1)] * len(data.terms)
-            wanted = Wanted(data.X, data.offset, unknown, [term.Z for term in data.terms])
+            wanted = replace(fitted, levels=[np.full(len(data.y), -1)] * len(data.terms))
             rows = forecast(solution, wanted) if population else left_out(solution, np.arange(len(data.y)))[0]
             return PredictiveDistribution(model.design.index, model.design.order[data.order], rows, units)
 
@@ -120,8 +123,7 @@ def predictive_distribution(
             if population
             else [levels.codes for levels in found]
         )
-        earlier, fitted_codes = None, [term.codes for term in data.terms]
-        given = [(Wanted(data.X, data.offset, fitted_codes, [term.Z for term in data.terms]), data.y)]
+        earlier, given = None, [(fitted, data.y)]
         if history is not None:
             earlier, added = _read_history(model, history, units.transform)
             given.append((earlier.rows, earlier.y))
